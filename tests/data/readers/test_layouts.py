@@ -30,6 +30,7 @@ FOOTERS = {
     "more commas than the table": "\nAll figures are for A, B, C, D and E\n",
     "several lines": "\nLegend\n1. Gross of tax on products.\nPrepared for the report\nLast updated: June 2020\n",
     "a legend": "\nSpecial value\n:,not available\nAvailable flags:\np,provisional\n",
+    "two cells": "\nAuthor,J. Smith\n",
     "copyright": "\nCopyright 2024 The Publisher\n",
     "a stray quote": '\nNote: all is provisional\n"See the appendix\n',
     "longer than the table": "\nNotes\n" + "".join(f"({n}) A note on the row\n" for n in range(1, 30)),
@@ -88,6 +89,7 @@ def test_a_row_of_marks_or_with_only_a_key_is_data(tmp_path, row, is_first):
     ("text", "option", "settled"),
     [
         (f"{HEADER}Zed,high,low\n{ROWS}", "`skip 2`", {"skip": 2}),
+        (f"{HEADER}{ROWS}\nNumber of firms,3\n", "`footer 1`", {"footer": 1}),
         (f"{HEADER}{ROWS}\nEurostat\n", "`footer 1`", {"footer": 1}),
         (f"{HEADER}{ROWS}Other makers of small tools,,\n", "`footer 1`", {"footer": 1}),
     ],
@@ -119,6 +121,15 @@ def test_a_row_in_doubt_is_kept_with_a_note_that_names_the_option(tmp_path, text
         ("k,x\n\na,2000\nb,5\nc,7\n", {"k": [*"abc"], "x": [2000, 5, 7]}),
         ("k,x,y\na,1,2\n\nb,1900,2010\nc,3,4\n", {"k": [*"abc"], "x": [1, 1900, 3], "y": [2, 2010, 4]}),
         ("k,n,x,y\na,,1,2\nb,1,5,6\nc,2,7,8\n", {"k": [*"abc"], "n": [None, 1, 2], "x": [1, 5, 7], "y": [2, 6, 8]}),
+        ('"A title"\n"k";"x"\n"a";1\n"b";2\n', {"k": [*"ab"], "x": [1, 2]}),
+        ('Title\n\n"k" "x"\n"1" "a" 1.5\n"2" "b" 2\n', {"": [1, 2], "k": [*"ab"], "x": [1.5, 2]}),
+        ('k owner\n"a a" X\nb "Y Co"\n', {"k": ["a a", "b"], "owner": ["X", "Y Co"]}),
+        ("Firm name,Total sales\nfirm,sales\na,1\nb,2\n", {"firm": [*"ab"], "sales": [1, 2]}),
+        ("Time,2019,2020\nCountry,,\nChad,1,2\n", {"Country": ["Chad"], "2019": [1], "2020": [2]}),
+        ("k,x\na,1\nb,2\nSource,Eurostat\n", {"k": [*"ab"], "x": [1, 2]}),
+        ("Line,,2022,2022\nLine,,Q1,Q2\n1,GDP,5,6\n,Addenda:,,\n2,Goods,3,4\n",
+            {"Line": [1, None, 2], "": ["GDP", "Addenda:", "Goods"], "2022, Q1": [5, None, 3],
+            "2022, Q2": [6, None, 4]}),
         ("id,a,b\n0,1,2\n1,0,1\n2,2,0\n", {"id": [0, 1, 2], "a": [1, 0, 2], "b": [2, 1, 0]}),
         ("k,x\n1. Farms,1\n2. Mines,2\n3. Other trades,\n",
             {"k": ["1. Farms", "2. Mines", "3. Other trades"], "x": [1, 2, None]}),
@@ -162,12 +173,13 @@ SEVERAL = (
 )
 
 
-def test_of_several_tables_the_first_is_read_and_the_note_names_the_next(tmp_path):
-    first = read(tmp_path, SEVERAL)
+@pytest.mark.parametrize("text", [SEVERAL, SEVERAL.replace(",", "   ")], ids=["commas", "blanks"])
+def test_of_several_tables_the_first_is_read_and_the_note_names_the_next(tmp_path, text):
+    first = read(tmp_path, text)
     assert cells(first, "mkt") == [2.5, 1.5] and list(skipped(first)) == [1, 2, 8, 9, 10, 11, 13]
     assert "`header 9`" in saved(first).notes[0] and "`footer 5`" in saved(first).notes[0]
     for options, expected in ({"header": 9}, [29.5, 35]), ({"footer": 5}, [2.5, 1.5]):
-        sheet = read(tmp_path, SEVERAL, **options)
+        sheet = read(tmp_path, text, **options)
         assert (cells(sheet, "mkt"), saved(sheet).notes) == (expected, ())
 
 

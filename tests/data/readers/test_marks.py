@@ -21,6 +21,8 @@ def column(values, footer=""):
         (["450*", "7**", "3"], "* Provisional\n** Revised", [450, 7, 3]),
         (["450*", "3"], "Note: * provisional", [450, 3]),
         (["12 [p]", "[x]", "3"], "[p] = provisional; [x] = not available", [12, None, 3]),
+        (["[c]", "[x]", "3"], '"Note: shorthand is used, [x] = none, [c] = confidential"', [None, None, 3]),
+        (["p", "", "p"], "p = provisional", ["p", None, "p"]),
         (["12 p", "4(p)", "3"], "p = provisional", [12, 4, 3]),
         (["450¹", "3 2/"], "1. Includes the islands\n2/ Break in the series", [450, 3]),
         (["100", "(D)", "(NA)"], '"(D) Not shown, as it is confidential."\n(NA) Not available.', [100, None, None]),

@@ -15,7 +15,9 @@ _SYMBOL = (
     rf"\(\w{{1,2}}\)|\[(?:note )?\w{{1,3}}\]|\*{{1,3}}|[†‡§]|\d{{1,2}}/|\\\d{{1,2}}\\|[{_SUPERSCRIPTS}]{{1,2}}⁾?|[ᵃ-ᶻ]"
 )
 # A mark is defined where words follow it at the start of a row or of a clause, or where it is equated with words.
-_DEFINITION = re.compile(rf"(?:^|[:;.,] )({_SYMBOL})[ ,:=\u2013-]*(?=[^\W\d])([^;.]*)|({_SYMBOL}) ?= ?([^;.,]*)", re.I)
+_DEFINITION = re.compile(
+    rf"(?:^|[:;.,] )({_SYMBOL})[ ,:=\u2013-]*(?=([^\W\d][^;.=]*))|({_SYMBOL}) ?= ?([^;.,]*)", re.IGNORECASE
+)
 # `p = provisional` anywhere, and `p: provisional` or `p, provisional` at the start of a row.
 _LETTER_DEFINITION = re.compile(r"(?:^|[:;.,] )([A-Za-z]) ?= ?[^\W\d]{3}|^([A-Za-z]) ?[:,)\u2013-] [^\W\d]{3}")
 _NUMBERED_NOTE = re.compile(r"(?:[Nn]ote )?(\d{1,2})[.):,]? +[^\W\d]\S* \S")
@@ -80,9 +82,7 @@ class Marks:
     @cached_property
     def _around_number(self) -> re.Pattern[str]:
         """Returns the pattern of the marks at the end of a number, or of the declared ones at its start."""
-        # A letter or `1/` that touches the digits could be part of a code, unless the user has declared it.
-        known = [rf"\s{'+' if mark[0].isalnum() and mark[0].isascii() else '*'}{re.escape(mark)}" for mark in
-            _longest_first(self.defined | self.implied)]  # fmt: skip
+        known = [_after_blank(mark) for mark in _longest_first(self.defined | self.implied)]
         declared = [re.escape(mark) for mark in _longest_first(self.declared)]
         endings = [*(rf"\s*{mark}|\s*\({mark}\)|\s*\[{mark}\]" for mark in declared), *known]
         endings += [_EUROSTAT_FLAGS] * self.has_eurostat_flags
@@ -93,7 +93,7 @@ class Marks:
     def _after_name(self) -> re.Pattern[str] | None:
         """Returns the pattern of the marks at the end of a name, which are all but letters. It is None if none are."""
         marks = [x for x in self.declared | self.defined | self.implied if not (x.isascii() and x.isalnum())]
-        endings = "|".join(rf"\s{'+' if x[0] in '0123456789' else '*'}{re.escape(x)}" for x in _longest_first(marks))
+        endings = "|".join(map(_after_blank, _longest_first(marks)))
         # The square metre has no footnote.
         return re.compile(rf"(?<=\S)(?<!\bm)(?<!\bkm)(?:{endings}){{1,4}}$") if marks else None
 
@@ -109,10 +109,17 @@ class Marks:
         In a column of numbers, a mark that stands alone becomes "". Raises `AmbiguousMark` if it could be a negative
         number instead.
         """
-        is_alone = self._stands_alone
-        bare = {text: "" if is_alone(text) else self._around_number.sub("", text) for text in texts if text}
-        numbers = sum(not text or looks_like_number(text) for text in bare.values())
-        if 2 * numbers < len(bare):
+        if not self._may_occur_in("\n".join(texts)):
+            return {}
+        bare = {text: "" if self._stands_alone(text) else self._around_number.sub("", text) for text in texts if text}
+        numbers, words = (
+            sum(looks_like_number(text) == kind for text in bare.values() if text) for kind in (True, False)
+        )
+        # With no number beside them, letters such as `p` or `(a)` are what the column is about.
+        are_categories = not numbers and any(
+            text.strip("()").islower() or text.isalpha() for text in self.defined & {*texts}
+        )
+        if words > len(bare) - words or are_categories:
             names = {text: "" if self._is_colon(text) else self._strip_key(text) for text in bare}
             return {text: name for text, name in names.items() if name != text}
         bracketed = [text for text in texts if re.fullmatch(r"\([\d.,]+\)", text) and text not in self.declared]
@@ -120,6 +127,11 @@ class Marks:
         if footnotes and not self.defined.issuperset(bracketed):
             raise AmbiguousMark(min(footnotes))
         return {text: cell for text, cell in bare.items() if cell != text and (not cell or looks_like_number(cell))}
+
+    def _may_occur_in(self, text: str) -> bool:
+        """Returns whether `text` may have a mark in it. This is quick, even for all the cells of a long column."""
+        signs = (*self.declared, *self.defined, *self.implied, *(" :@" if self.has_eurostat_flags else ""))
+        return any(sign in text for sign in signs)
 
     def _strip_key(self, text: str) -> str:
         return self._after_name.sub("", text) if self._after_name and not self._stands_alone(text) else text
@@ -147,6 +159,11 @@ def _spellings(digits: str) -> tuple[str, ...]:
         f"{raised}⁾",
         f"({raised})",
     )
+
+
+def _after_blank(mark: str) -> str:
+    """Returns the pattern of a mark and the blanks before it. A letter or `1/` needs one, or it is part of a code."""
+    return (r"\s+" if mark[0].isascii() and mark[0].isalnum() else r"\s*") + re.escape(mark)
 
 
 def _longest_first(marks: Iterable[str]) -> list[str]:

@@ -145,6 +145,9 @@ def _are_blanks_better(lines: Sequence[str], split: Sequence[Record], rival: str
     rows = [record for record in split if record.has_number]
     if len(split) > 1 and all(re.match(r'"[^"]*"[ \t]+\S', lines[record.line]) for record in split):
         return True
+    if len(split) == len(lines) and any(" " in cell for record in split for cell in record.cells):
+        # Some cell is in quotes because it has a space.
+        return True
     # "Firm 1" and "Firm 2" are names.
     are_names = len(rows) > 1 and len(rows[0].cells) == 2 and len({row.cells[0] for row in rows}) == 1
     if len(split) > 1 and _has_numeric_column(split) and not (are_names and not looks_like_number(rows[0].cells[0])):

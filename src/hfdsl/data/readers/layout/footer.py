@@ -9,7 +9,7 @@ import numpy as np
 from hfdsl.data.readers.footnotes import starts_footnote
 from hfdsl.support.array_types import IntArray
 from .grid import MAX_LINES_EXAMINED, Body, Grid, Row
-from .header import are_years, count_calendar_years
+from .header import HeaderFinder, are_years, count_calendar_years, describe_body
 
 # No footer has more rows than this, and each row that is examined costs time.
 _MAX_FOOTER_ROWS = 1000
@@ -87,7 +87,9 @@ def find_second_table(grid: Grid, positions: IntArray, body: Body, repeats: IntA
             is_set_apart = start < index or len(row.labels & columns) > 1 or max(row.filled) > body.columns[-1]
             is_header = is_set_apart and 2 * len(words) > len(columns - {body.first}) and not _KEYWORD.match(row.text)
         if is_header and has_data and start:
-            return start, row
+            # Between blanks, the words of a title may look like a header too.
+            rows = grid.rows(positions[index : index + MAX_LINES_EXAMINED])
+            return start, HeaderFinder(grid, rows, describe_body(rows)).find_main_row()
     return None
 
 
@@ -113,7 +115,7 @@ def find_footer(grid: Grid, positions: IntArray, body: Body) -> Footer:
         first -= 1
     # Where empty rows part groups of data, one more says little.
     has_gaps = np.count_nonzero(np.diff(grid.numbers[positions[:first]]) > 1) > 0
-    doubtful = None
+    doubtful = _find_detached_row(grid, positions[:first], body)
     for index in range(first, len(positions)):
         row, is_set_apart = grid.row(positions[index]), _follows_gap(grid, positions, index) and not has_gaps
         if judge.is_plain_note(row, is_set_apart) or (
@@ -123,6 +125,26 @@ def find_footer(grid: Grid, positions: IntArray, body: Body) -> Footer:
         if doubtful is None and judge.may_be_note(row, is_set_apart):
             doubtful = row
     return Footer(0, doubtful)
+
+
+def _find_detached_row(grid: Grid, positions: IntArray, body: Body) -> Row | None:
+    """Returns the first of a few last rows that have numbers but may be a footer, or None.
+
+    They follow the only empty row among the data at `positions`, and have fewer cells or longer keys than the others.
+    """
+    gaps = np.flatnonzero(np.diff(grid.numbers[positions]) > 1) + 1
+    if len(gaps) != 1 or len(positions) - gaps[0] > min(gaps[0], _MAX_TITLE_ROWS):
+        return None
+    first, above = grid.row(positions[gaps[0]]), grid.rows(positions[: min(gaps[0], MAX_LINES_EXAMINED)])
+    keys = _sample_keys(above, body)
+    is_odd = len(first.filled) < min(len(row.filled) for row in above) or _is_longer(first.first_text, keys)
+    # A row of totals has a note of its own.
+    return first if is_odd and first.first_text not in keys and "total" not in first.first_text.lower() else None
+
+
+def _is_longer(text: str, keys: Sequence[str]) -> bool:
+    """Returns whether the text has at least three words, and two more than any of the `keys`."""
+    return len(text.split()) >= max(3, 2 + max((len(key.split()) for key in keys), default=0))
 
 
 def _sample_keys(rows: Sequence[Row], body: Body) -> list[str]:
@@ -182,14 +204,15 @@ class _FooterJudge:
         if not row.texts or row.first_text in self.keys:
             return False
         if len(row.filled) > 1 and not row.labels & body.values:
-            return is_set_apart and 2 * len(row.filled) <= body.width
+            return is_set_apart and (len(row.filled) < body.width or bool(body.values))
         is_odd_key = body.first in body.numeric and body.first in row.labels and len(body.columns) > 1
         is_wordy = self._is_prose(row.first_text) and (len(body.columns) > 1 or bool(body.values))
         return is_set_apart or is_odd_key or is_wordy or self._has_note_words(row.first_text)
 
     def _has_keyword(self, row: Row) -> bool:
         """Returns whether the row starts with a word such as "Source:" or with a footnote's mark, unlike the keys."""
-        if _KEYWORD.match(row.first_text):
+        is_source = row.first_text.lower() in ("source", "sources") and row.words & self.body.values
+        if is_source or _KEYWORD.match(row.first_text):
             return not any(_KEYWORD.match(key) for key in self.keys)
         is_whole_row = len(row.filled) > 1 and len(row.filled) >= self.body.width and not row.labels & self.body.values
         are_keys_marked = any(starts_footnote(f"{key} and so on") for key in self.keys if not key.isdigit())
@@ -199,8 +222,7 @@ class _FooterJudge:
         return bool(_NOTE_WORDS.search(text)) and not any(map(_NOTE_WORDS.search, self.keys)) and not text.istitle()
 
     def _is_prose(self, text: str) -> bool:
-        """Returns whether the text has at least three words, and two more than any key."""
-        return len(text.split()) >= max(3, 2 + max((len(key.split()) for key in self.keys), default=0))
+        return _is_longer(text, self.keys)
 
 
 def _introduces_notes(grid: Grid, positions: IntArray, index: int, judge: _FooterJudge) -> bool:

@@ -27,6 +27,9 @@ _UNIT = re.compile(
     r"|persons?|people|heads|headcount|fte|hours|days|years?|tonne?s?|kg|km|[kmgt]wh?)([ ,.)/].*)?",
     re.IGNORECASE,
 )
+# The OECD writes what the columns are in the header's first cell, and what the rows are in the cell below it.
+_CORNER = re.compile(r"time( period)?|year|period", re.IGNORECASE)
+_DIMENSION = re.compile(r"country|location|reference area|region|geo|industry|activity|sector|subject", re.IGNORECASE)
 _YEAR = re.compile(r"(1[89]|20|21)\d\d(\.0)?( ?\D.{0,8}| \(\d\))?")
 
 
@@ -52,6 +55,12 @@ class Heading:
     def last_position(self) -> int:
         """Returns the position of the lowest of all these rows, or -1 if there is none."""
         return max((row.position for row in (*self.rows, *(row for row, _ in self.described))), default=-1)
+
+    def skip_option(self, *numbers: int) -> str:
+        """Returns the option `skip` for the rows with these `numbers`, and for those that are left out unasked."""
+        lowest = max(row.number for row in self.rows)
+        skipped = [row.number for row, _ in self.described if row.number > lowest]
+        return f"skip {', '.join(map(str, (*skipped, *numbers))) or 0}"
 
 
 def split_blocks(rows: Sequence[Row]) -> list[list[Row]]:
@@ -173,6 +182,8 @@ class HeaderFinder:
         is_sentence = max(len(text.split()) for text in best.texts.values()) > 3 or is_preamble(best)
         if best.numbers & body.values and not self.has_numeric_titles(best):
             return True
+        if all(_explains(best.texts.get(column, ""), row.texts[column]) for column in row.filled):
+            return row.texts != best.texts
         is_fitter = row.filled != best.filled and row.filled >= set(body.columns)
         has_labels = len(row.labels & body.values) > 1 or is_sentence or self._has_units(best)
         is_below_title = any(len(x.filled) == 1 and best.position < x.position < row.position for x in self.rows)
@@ -275,30 +286,34 @@ class HeaderFinder:
 
         `name` is that of the file.
         """
-        body = self.body
         below = [row for row in self.rows if row.position > heading.last_position]
         for index, row in enumerate(below):
             if not (kind := self._describe(row, heading)):
-                rest = [other for other in below[index + 1 :] if len(other.filled) > 1 or len(body.columns) == 1]
-                is_odd = row.labels & body.values and not body.has_values(row)
-                if is_odd and rest and not any(other.words & row.labels & body.values for other in rest[:-1] or rest):
-                    rows = ", ".join(str(x.number) for x in (*(x for x, _ in heading.described), row)
-                        if x.position > heading.rows[0].position)  # fmt: skip
+                if self._has_odd_words(row, below[index + 1 :]):
                     heading.notes.append(
                         f"row {row.number} of `{name}`, {quote_row(row)}, is read as data, but has words where the "
-                        f"other rows have numbers. Write `skip {rows}` if it is not data, or `skip 0` if it is"
+                        f"other rows have numbers. Write `{heading.skip_option(row.number)}` if it is not data, or "
+                        f"`{heading.skip_option()}` if it is"
                     )
                 return
             heading.described.append((row, kind))
             if kind == "names of the keys":
                 heading.key_names.append(row)
 
+    def _has_odd_words(self, row: Row, below: Sequence[Row]) -> bool:
+        """Returns whether the row has no values, but words in columns where none of the rows `below` have any."""
+        body, odd = self.body, row.labels & self.body.values
+        # The last row may be a footer.
+        rest = [other for other in below if len(other.filled) > 1 or len(body.columns) == 1]
+        return bool(odd and rest) and not body.has_values(row) and not any(x.words & odd for x in rest[:-1] or rest)
+
     def _describe(self, row: Row, heading: Heading) -> str:
         """Returns what the row below `heading` is, such as "units", or "" if it is not plainly other than data."""
         body = self.body
         if not body.values:
             return "labels" if heading.rows[0].first_text == "GEO_ID" and row.first_text == "Geography" else ""
-        if re.search(r"\((Labels|Codes)\)$", row.first_text) and not row.filled & body.values:
+        is_dimension = _DIMENSION.fullmatch(row.first_text) and _CORNER.fullmatch(heading.rows[-1].first_text)
+        if (is_dimension or re.search(r"\((Labels|Codes)\)$", row.first_text)) and not row.filled & body.values:
             return "names of the keys"
         if all(re.fullmatch(r"[-=_+:]{3,}", text) for text in row.texts.values()):
             return "rule"

@@ -111,16 +111,20 @@ class _TableCutter:
         plain = self.remaining[~is_hashed]
         body = describe_body(grid.rows(plain[:MAX_LINES_EXAMINED]))
         first = grid.row(plain[0])
-        lacks_header = not self.options.header and (body.has_values(first) or not body.values)
         comments = []
         for position, has_blank in zip(self.remaining[is_hashed].tolist(), is_marked[is_hashed], strict=True):
             row = grid.row(position)
-            is_header = position in header or (len(row.filled) >= body.width and row.number == first.number - 1
-                and (lacks_header and (bool(body.values) or not has_blank or row.first_text == "#")))  # fmt: skip
-            is_above = position < first.position
-            is_data = not is_above and (body.has_values(row) or (not body.values and len(row.filled) >= body.width > 1))
-            # `#N/A` and `#1 Auto` are cells.
-            if not is_header and not is_data and (is_above or has_blank or row.first_text[1:2].islower()):
+            if position in header:
+                continue
+            if position < first.position:
+                is_next_to_data = body.has_values(first) if body.values else not has_blank or row.first_text == "#"
+                is_header = is_next_to_data and len(row.filled) >= body.width and row.number == first.number - 1
+                is_comment = bool(self.options.header) or not is_header
+            else:
+                is_data = body.has_values(row) if body.values else len(row.filled) >= body.width > 1
+                # `#N/A` and `#1 Auto` are cells.
+                is_comment = not is_data and (has_blank or row.first_text[1:2].islower())
+            if is_comment:
                 comments.append(position)
         self._skip(comments, "comment")
 
@@ -192,14 +196,14 @@ class _TableCutter:
                 f"`{self.name}` has another table below the one that is read, with its header in row {row.number}. "
                 f"Write `header {row.number}` to read that one, or `footer {length}` to leave it out"
             )
-        if not options.skip and len(repeats := repeats[np.isin(repeats, self.remaining)]):
+        if options.skip != (0,) and len(repeats := repeats[np.isin(repeats, self.remaining)]):
             self._skip(repeats, "repeated header")
-            numbers = ", ".join(map(str, sorted(grid.numbers[[*repeats[:3], *(x.position for x, _ in heading.described
-                if x.position > heading.rows[0].position)]])))  # fmt: skip
-            self.notes.append(
-                f"`{self.name}` repeats its header in row {grid.numbers[repeats[0]]}, and the rows below are read as "
-                f"part of the same table. Write `skip {numbers}{', ...' * (len(repeats) > 3)}` if they are"
-            )
+            if not options.skip:
+                number = int(grid.numbers[repeats[0]])
+                self.notes.append(
+                    f"`{self.name}` repeats its header in row {number}, and the rows below are read as part of the "
+                    f"same table. Write `{heading.skip_option(number)}` if they are"
+                )
         if options.footer is None and len(self.remaining):
             footer = find_footer(grid, self.remaining, body)
             if row_in_doubt := footer.doubtful:

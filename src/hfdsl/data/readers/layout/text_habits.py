@@ -20,13 +20,20 @@ def name_row_labels(lines: list[str], separator: str, header_line: int | None) -
     """
     records = [x for x in split_records(lines, separator) if any(x.cells) and not lines[x.line].startswith("#")]
     records = [record for record in records if record.line >= (header_line or 0)]
-    if len(records) < 2:
+    usual = usual_records(records)
+    start = records.index(usual[0]) if usual else 0
+    if not start:
         return False
-    header, *rows = records
-    names = [row.cells[0].strip() for row in rows]
-    if {len(row.cells) for row in rows} != {len(header.cells) + 1} or len(set(names)) < len(names):
+    header, width = records[start - 1], len(usual[0].cells)
+    rows = list(takewhile(lambda record: len(record.cells) == width, records[start:]))
+    after, names = records[start + len(rows) :], [row.cells[0].strip() for row in rows]
+    is_ragged = after and after[0].has_number and after[0].line == rows[-1].line + 1
+    if len(header.cells) != width - 1 or header.line + 1 < rows[0].line or is_ragged or len(set(names)) < len(names):
         return False
-    are_quoted = all(lines[record.line].startswith('"') for record in records)
+    # Otherwise the short line may be a title, with the header below it.
+    if not (names[0].isdecimal() or (width > 2 and rows[0].has_number and not _has_years(rows[0]))):
+        return False
+    are_quoted = all(lines[record.line].startswith('"') for record in (header, *rows))
     are_numbered = all(name.isdecimal() and len(name) < 10 for name in names)
     if not any(row.cells[-1].strip() for row in rows) and not (are_quoted and are_numbered):
         return False

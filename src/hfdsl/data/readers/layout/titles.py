@@ -94,7 +94,12 @@ def join_titles(grid: Grid, rows: Sequence[Row], first_value_column: int) -> lis
     for number in sorted(lines)[:-1]:
         if number not in has_merged:
             _spread_right(lines[number], lines[max(lines)], first_value_column)
-    return [PART_SEPARATOR.join(filter(None, parts)) for parts in zip(*lines.values(), strict=True)]
+    # A leading column may have its one title written in every row.
+    columns = enumerate(zip(*lines.values(), strict=True))
+    return [
+        PART_SEPARATOR.join(filter(None, parts if column >= first_value_column else dict.fromkeys(parts)))
+        for column, parts in columns
+    ]
 
 
 def _spread_right(upper: list[str], lower: list[str], start: int) -> None:
@@ -165,7 +170,8 @@ def _find_key_columns(finder: HeaderFinder, heading: Heading, leading: Sequence[
     if len(found := [column for column in matched if column is not None]) == len(set(matched)) == len(matched):
         return tuple(found)
     if len(heading.rows) > 1 and 1 < len(leading) <= MAX_KEY_COLUMNS:
-        keys = [row.texts.get(leading[0]) for row in finder.rows if row.position > heading.last_position]
-        if None in keys or len(set(keys)) < len(keys):
+        data = [row for row in finder.rows if row.position > heading.last_position and finder.body.has_values(row)]
+        # The first column is one key of several only if each of its keys has several rows.
+        if 2 * len({row.texts.get(leading[0]) for row in data} - {None}) <= len(data):
             return tuple(leading)
     return ()
