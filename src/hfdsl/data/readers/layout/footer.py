@@ -9,7 +9,7 @@ import numpy as np
 from hfdsl.data.readers.footnotes import starts_footnote
 from hfdsl.support.array_types import IntArray
 from .grid import MAX_LINES_EXAMINED, Body, Grid, Row
-from .header import HeaderFinder, are_years, count_calendar_years, describe_body
+from .header import are_years, count_calendar_years
 
 # No footer has more rows than this, and each row that is examined costs time.
 _MAX_FOOTER_ROWS = 1000
@@ -59,10 +59,10 @@ def find_repeated_headers(grid: Grid, positions: IntArray, header: Sequence[Row]
     return np.unique(np.array(repeats, int))
 
 
-def find_second_table(grid: Grid, positions: IntArray, body: Body, repeats: IntArray) -> tuple[int, Row] | None:
+def find_second_table(grid: Grid, positions: IntArray, body: Body, header: Sequence[Row]) -> tuple[int, Row] | None:
     """Returns where another table starts among the rows at `positions`: as an index of those, and as its header.
 
-    Its header follows an empty row or a title. It is one of the `repeats` of the first header below a title, or else it
+    Its header follows an empty row or a title. It repeats a row of the first `header` below a title, or else it
     has words or years where the first table has numbers. Returns None if there is no such table.
     """
     if not body.values or len(body.columns) < 2:
@@ -76,7 +76,7 @@ def find_second_table(grid: Grid, positions: IntArray, body: Body, repeats: IntA
         start = _start_of_titles(grid, positions, index, body)
         following = grid.rows(positions[index + 1 : index + 4])
         has_data = any(other.numbers - {body.first} for other in following)
-        if row.position in repeats:
+        if any(row.texts == other.texts for other in header):
             is_header = start < index
         elif body.has_values(row):
             years = count_calendar_years(row, Body(following, body.columns, body.numeric))
@@ -88,8 +88,8 @@ def find_second_table(grid: Grid, positions: IntArray, body: Body, repeats: IntA
             is_header = is_set_apart and 2 * len(words) > len(columns - {body.first}) and not _KEYWORD.match(row.text)
         if is_header and has_data and start:
             # Between blanks, the words of a title may look like a header too.
-            rows = grid.rows(positions[index : index + MAX_LINES_EXAMINED])
-            return start, HeaderFinder(grid, rows, describe_body(rows)).find_main_row()
+            titles = [list(other.texts.values()) for other in header]
+            return start, next((other for other in (row, *following) if list(other.texts.values()) in titles), row)
     return None
 
 

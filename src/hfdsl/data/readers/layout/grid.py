@@ -22,7 +22,7 @@ MAX_COLUMNS_EXAMINED = 40
 # A skipped row is kept up to this length, which has room for a paragraph of footnotes.
 _MAX_SKIPPED_LENGTH = 2000
 # `31-33`, `20A`, `2020-01-31` and `D` stand among numbers in columns of codes, so they are no sign of a label.
-_CODE = re.compile(r"\S*\d\S*( [\d:.+]+)?|\w")
+_CODE = re.compile(r"(?=\S*\d)\S+( [\d:.+]+)?|\w")
 
 
 @dataclass(frozen=True)

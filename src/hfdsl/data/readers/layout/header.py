@@ -323,10 +323,11 @@ class HeaderFinder:
             return "labels" if self.has_numeric_titles(row) and self.matching_column(row) is not None else ""
         if self._has_label_key(row) or (self._has_units(row) and not body.has_values(row)):
             return "units" if self._has_units(row) else "labels"
-        if not (words := row.words & body.values):
-            return ""
-        texts = [row.texts[column] for column in words]
         lacks_key = body.first not in row.filled and all(body.first in other.filled for other in body.rows)
+        if not (words := row.words & body.values):
+            # A dash may say that a column has no unit.
+            return "units" if lacks_key and set(row.texts.values()) <= {"-", "\u2013", "\u2014"} else ""
+        texts = [row.texts[column] for column in words]
         are_phrases = len(set(texts)) > 1 and 2 * sum(" " in text for text in texts) >= len(texts)
         titles = heading.rows[-1].texts
         explains = [_explains(row.texts[column], titles.get(column, "")) for column in row.words]

@@ -111,6 +111,10 @@ class _TableCutter:
         plain = self.remaining[~is_hashed]
         body = describe_body(grid.rows(plain[:MAX_LINES_EXAMINED]))
         first = grid.row(plain[0])
+        if body.values:
+            # Keys such as `#1043` may fill a long column, and rows with a number are data anyway.
+            digits = grid.values[self.remaining, max(body.values)].astype("U1")
+            is_hashed &= ~np.char.isdigit(digits) | (self.remaining < first.position)
         comments = []
         for position, has_blank in zip(self.remaining[is_hashed].tolist(), is_marked[is_hashed], strict=True):
             row = grid.row(position)
@@ -187,8 +191,7 @@ class _TableCutter:
         grid, options = self.grid, self.options
         body = describe_body(grid.rows(self.remaining[:MAX_LINES_EXAMINED]))
         header = [*heading.rows, *(row for row, _ in heading.described)]
-        repeats = find_repeated_headers(grid, self.remaining, header)
-        if options.footer is None and (second := find_second_table(grid, self.remaining, body, repeats)):
+        if options.footer is None and (second := find_second_table(grid, self.remaining, body, header)):
             start, row = second
             length = int(np.count_nonzero(grid.positions >= self.remaining[start]))
             self._skip(self.remaining[start:], "another table")
@@ -196,7 +199,7 @@ class _TableCutter:
                 f"`{self.name}` has another table below the one that is read, with its header in row {row.number}. "
                 f"Write `header {row.number}` to read that one, or `footer {length}` to leave it out"
             )
-        if options.skip != (0,) and len(repeats := repeats[np.isin(repeats, self.remaining)]):
+        if options.skip != (0,) and len(repeats := find_repeated_headers(grid, self.remaining, header)):
             self._skip(repeats, "repeated header")
             if not options.skip:
                 number = int(grid.numbers[repeats[0]])
