@@ -107,6 +107,23 @@ def test_a_row_in_doubt_is_kept_with_a_note_that_names_the_option(tmp_path, text
 
 
 @pytest.mark.parametrize(
+    "row",
+    [
+        "Z,index fund,",
+        "Z,2 million,over 50%",
+        "Z,very large,top tier",
+        "Z,not yet known,",
+        "20 Century Fox,,",
+        "Unit,,",
+        "Real estate is us,,",
+    ],
+)
+def test_a_row_of_data_that_is_worded_a_little_like_a_label_or_a_note_is_kept(tmp_path, row):
+    for text in f"{HEADER}{row}\n{ROWS}", f"{HEADER}{ROWS}{row}\n":
+        assert row.split(",")[0] in cells(read(tmp_path, text), "firm")
+
+
+@pytest.mark.parametrize(
     ("text", "expected"),
     [
         ("firm,owner\nA,X\nB,\nC,Y\nD,\n", {"firm": [*"ABCD"], "owner": ["X", None, "Y", None]}),
@@ -151,6 +168,10 @@ def test_a_row_in_doubt_is_kept_with_a_note_that_names_the_option(tmp_path, text
 def test_tables_that_are_plain(tmp_path, text, expected):
     sheet = read(tmp_path, text)
     assert (table(sheet), saved(sheet).notes) == (expected, ())
+
+
+def test_a_key_that_repeats_its_title_is_no_label(tmp_path):
+    assert len(read(tmp_path, "firm,sales\nFirm 1,many\nFirm 2,5\nFirm 3,6\n").frame) == 3
 
 
 def test_the_labels_of_the_census_and_of_the_ons(tmp_path):
@@ -360,6 +381,14 @@ def test_aligned_cells_may_be_empty_or_hold_spaces(tmp_path):
         "staff": [10, 20, None],
     }
     assert table(read(tmp_path, text)) == expected
+
+
+@pytest.mark.parametrize(
+    "text", ["firm sales\nAce Steel 10\nBolt Works 20\n", "k x y\nAce  1 2\nBolt Co  3 4\nCog  5 6\n"]
+)
+def test_unquoted_names_with_spaces_are_refused_unless_they_are_aligned(tmp_path, text):
+    with pytest.raises(ModelError, match="more cells than the header"):
+        read(tmp_path, text)
 
 
 @pytest.mark.parametrize("row", ["Dot 5", "Dot Inc 5 6"])

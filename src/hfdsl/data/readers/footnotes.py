@@ -163,7 +163,7 @@ def _spellings(digits: str) -> tuple[str, ...]:
 
 def _after_blank(mark: str) -> str:
     """Returns the pattern of a mark and the blanks before it. A letter or `1/` needs one, or it is part of a code."""
-    return (r"\s+" if mark[0].isascii() and mark[0].isalnum() else r"\s*") + re.escape(mark)
+    return (r"\s{1,3}" if mark[0].isascii() and mark[0].isalnum() else r"\s{0,3}") + re.escape(mark)
 
 
 def _longest_first(marks: Iterable[str]) -> list[str]:

@@ -9,7 +9,7 @@ from hfdsl.data.arrays.values import MISSING_NUMBERS
 
 # Spaces and apostrophes, which can separate thousands whichever the decimal mark is.
 _NEUTRAL_SEPARATORS = " '\u2019\u00a0\u202f\u2009"
-_CURRENCY_SIGN = re.compile(r"\s*([$€£¥])\s*")
+_CURRENCY_SIGN = re.compile(r"\s{0,9}([$€£¥])\s*")
 _ACCOUNTING_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 
 

@@ -80,7 +80,7 @@ def usual_records(records: Sequence[Record]) -> list[Record]:
 
 def is_remark(line: str) -> bool:
     """Returns whether the line starts like a comment, a footnote or a note such as "Source: ..."."""
-    return bool(re.match(r"[#*]+ |[A-Za-z]+: |Table [\d.]+( |$)|\(\d+\) [A-Z][a-z]+ [a-z]", line))
+    return bool(re.match(r"[#*]+ |[A-Za-z]+: |©|Copyright |Table [\d.]+( |$)|\(\d+\) [A-Z][a-z]+ [a-z]", line))
 
 
 def has_comma_of_prose(line: str) -> bool:
@@ -202,7 +202,9 @@ def cut_aligned(lines: Sequence[str]) -> list[list[str]] | None:
         cells = [line[start:end].strip() for start, end in pairwise([*cuts, len(line)])]
         return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
 
-    return [cut(line) for line in lines]
+    rows = [cut(line) for line in lines]
+    # A run of blanks inside a cell shows that the columns are not aligned after all.
+    return None if any("  " in cell for row in rows if len(row) > 1 for cell in row) else rows
 
 
 def _are_two_columns(lines: Sequence[str], *spans: tuple[int, int]) -> bool:

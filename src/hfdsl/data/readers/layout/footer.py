@@ -27,11 +27,13 @@ _KEYWORD = re.compile(
 # Words of statistical notes, which the name of a firm, a place or a sector hardly has.
 _NOTE_WORDS = re.compile(
     r"\b(figures?|(thousand|million|billion)s?|round(ed|ing)|estimate[ds]?|provisional|preliminary|revised|source[ds]?"
-    r"|current prices|constant prices|seasonally|per ?cent|calculations|based on|refers? to|may not|see|are|is|were"
-    r"|as of|compiled|updated|extracted|downloaded|retrieved|rights reserved|end of|rows? (affected|selected))\b"
-    r"|https?:",
+    r"|current prices|constant prices|seasonally|per ?cent|calculations|based on|refers? to|may not"
+    r"|compiled|updated|extracted|downloaded|retrieved|rights reserved|end of (table|file|report)"
+    r"|rows? (affected|selected))\b|https?:",
     re.IGNORECASE,
 )
+# Words that make a sentence of a line, though a name may have them too.
+_VERBS = re.compile(r"\b(see|are|is|were|as of)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -174,14 +176,14 @@ class _FooterJudge:
             is_note = _KEYWORD.match(row.first_text) and re.search("[:©]|copyright", row.first_text, re.IGNORECASE)
             is_dated = are_years(row, body) and self._is_prose(row.first_text) and _NOTE_WORDS.search(row.first_text)
             return not (is_note or (is_dated and follows_gap) or not row.first_text or row.first_text == ":")
-        if body.values or self._has_keyword(row):
+        if body.values or self._has_keyword(row, follows_gap):
             return False
         return len(row.filled) >= body.width and not self._is_prose(row.first_text)
 
     def is_plain_note(self, row: Row, is_set_apart: bool) -> bool:
         """Returns whether the row starts a footer. `is_set_apart` says whether an empty row is above it."""
         body = self.body
-        if self._has_keyword(row) or not row.texts:
+        if self._has_keyword(row, is_set_apart) or not row.texts:
             return bool(row.texts)
         if row.first_text in self.keys and len(body.columns) > 1 and not row.labels & body.values:
             return False
@@ -195,7 +197,7 @@ class _FooterJudge:
         if is_set_apart:
             has_numeric_keys = body.first in body.numeric and body.first in row.labels
             is_long = self._is_prose(text) and (len(body.columns) > 1 or bool(body.values))
-            return is_long or is_sentence or has_numeric_keys or bool(_NOTE_WORDS.search(text))
+            return is_long or is_sentence or has_numeric_keys or bool(_NOTE_WORDS.search(text) or _VERBS.search(text))
         return (is_sentence and self._is_prose(text)) or (" " in text and self._has_note_words(text))
 
     def may_be_note(self, row: Row, is_set_apart: bool) -> bool:
@@ -209,14 +211,17 @@ class _FooterJudge:
         is_wordy = self._is_prose(row.first_text) and (len(body.columns) > 1 or bool(body.values))
         return is_set_apart or is_odd_key or is_wordy or self._has_note_words(row.first_text)
 
-    def _has_keyword(self, row: Row) -> bool:
+    def _has_keyword(self, row: Row, is_set_apart: bool) -> bool:
         """Returns whether the row starts with a word such as "Source:" or with a footnote's mark, unlike the keys."""
         is_source = row.first_text.lower() in ("source", "sources") and row.words & self.body.values
         if is_source or _KEYWORD.match(row.first_text):
             return not any(_KEYWORD.match(key) for key in self.keys)
         is_whole_row = len(row.filled) > 1 and len(row.filled) >= self.body.width and not row.labels & self.body.values
         are_keys_marked = any(starts_footnote(f"{key} and so on") for key in self.keys if not key.isdigit())
-        return starts_footnote(row.text) and not is_whole_row and not are_keys_marked
+        # Right below the data, `20 Century Fox` and the cells `B`, `not yet known` are a row like the others.
+        is_marked = is_set_apart or not row.first_text[:1].isalnum()
+        text = row.text if is_marked else "" if re.match(r"\d+ ", row.first_text) else row.first_text
+        return starts_footnote(text) and not is_whole_row and not are_keys_marked
 
     def _has_note_words(self, text: str) -> bool:
         return bool(_NOTE_WORDS.search(text)) and not any(map(_NOTE_WORDS.search, self.keys)) and not text.istitle()

@@ -23,10 +23,14 @@ _LABEL_KEY = re.compile(
 )
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%$€£¥].*|['\u2019]?000s?|(.*[ ,.(])?(?:[km]?(eur|usd|gbp|chf|jpy|cny)|euros?|dollars?|pounds|yen"
-    r"|(thousand|million|billion)s?|mio|mn|bn|mln|ths|per ?cent(age)?|pct|index|ratio|share|rate|number|count|units?"
+    r"|(thousand|million|billion)s?|mio|mn|bn|mln|ths|per ?cent(age)?|pct"
     r"|persons?|people|heads|headcount|fte|hours|days|years?|tonne?s?|kg|km|[kmgt]wh?)([ ,.)/].*)?",
     re.IGNORECASE,
 )
+# These are units only by themselves or with a base, since "index fund" is not one.
+_MEASURE = re.compile(r"(index|ratio|share|rate|number|count|units?)(,? (of|per|\(|\d).*)?", re.IGNORECASE)
+# `2 million` and `over 50%` are values. A thousand, a hundred or a year belongs to a unit.
+_AMOUNT = re.compile(r"(?<![\w.,'\u2019])(?!(1[,. ]?)?000|100\b|(19|20)\d\d\b)\d")
 # The OECD writes what the columns are in the header's first cell, and what the rows are in the cell below it.
 _CORNER = re.compile(r"time( period)?|year|period", re.IGNORECASE)
 _DIMENSION = re.compile(r"country|location|reference area|region|geo|industry|activity|sector|subject", re.IGNORECASE)
@@ -146,7 +150,8 @@ class HeaderFinder:
             # The header lacks some titles, so that the first full row is data.
             above = next((row for row in reversed(self.rows[:index]) if len(row.filled) > 1 and not row.numbers), None)
             titled = len(above.words & body.values) if above else 0
-            if above and titled and 2 * titled + 1 >= len(body.values) and not is_preamble(above):
+            lacks_one = above is not None and self.touch(above, best) and len(above.filled) + 1 == len(body.columns)
+            if above and not is_preamble(above) and (lacks_one or (titled and 2 * titled + 1 >= len(body.values))):
                 return above
         for row in self.rows[index + 1 :]:
             is_other_block = self._block_of[row.position] != self._block_of[best.position]
@@ -321,7 +326,8 @@ class HeaderFinder:
             return "numbers of the columns"
         if row.numbers & body.values:
             return "labels" if self.has_numeric_titles(row) and self.matching_column(row) is not None else ""
-        if self._has_label_key(row) or (self._has_units(row) and not body.has_values(row)):
+        has_label = self._has_label_key(row) and (len(row.filled) > 1 or bool(heading.described))
+        if has_label or (self._has_units(row) and not body.has_values(row)):
             return "units" if self._has_units(row) else "labels"
         lacks_key = body.first not in row.filled and all(body.first in other.filled for other in body.rows)
         if not (words := row.words & body.values):
@@ -330,10 +336,16 @@ class HeaderFinder:
         texts = [row.texts[column] for column in words]
         are_phrases = len(set(texts)) > 1 and 2 * sum(" " in text for text in texts) >= len(texts)
         titles = heading.rows[-1].texts
-        explains = [_explains(row.texts[column], titles.get(column, "")) for column in row.words]
+        # The key "Firm 1" does not explain the title `firm`, since the other keys are like it.
+        others = body.rows[-1].texts
+        unlike = [column for column in row.words if not _explains(others.get(column, ""), titles.get(column, ""))]
+        explains = [_explains(row.texts[column], titles.get(column, "")) for column in unlike] or [False]
         is_census = row.first_text in ("Geography", "id", "Geographic identifier code") and len(row.filled) > 2
         is_plain = lacks_key or is_census or 2 * sum(explains) >= len(explains) or self.matching_column(row) is not None
-        return "labels" if is_plain or (are_phrases and not row.marks & body.values) else ""
+        longest_key = max(len(other.texts.get(body.first, "").split()) for other in body.rows)
+        has_odd_key = body.first in body.numeric & row.labels or len(row.first_text.split()) > longest_key
+        is_wordy = are_phrases and not row.marks & body.values and (has_odd_key or any(explains))
+        return "labels" if is_plain or is_wordy else ""
 
     def _has_label_key(self, row: Row) -> bool:
         """Returns whether the row starts with a word such as "Unit", and is not the first that could be a header."""
@@ -342,7 +354,7 @@ class HeaderFinder:
 
     def _has_units(self, row: Row) -> bool:
         """Returns whether most of the row's words above the values are units, such as "EUR million" or "%"."""
-        are_units = [bool(_UNIT.fullmatch(row.texts[column])) for column in row.words & self.body.values]
+        are_units = [_is_unit(row.texts[column]) for column in row.words & self.body.values]
         return 2 * sum(are_units) > len(are_units) and self._follows_titles(row)
 
     def _follows_titles(self, row: Row) -> bool:
@@ -351,6 +363,10 @@ class HeaderFinder:
         if above is None or self.body.first not in row.filled:
             return above is not None
         return self.body.is_titled_by(above) and not self._is_data(above) and not is_preamble(above)
+
+
+def _is_unit(text: str) -> bool:
+    return bool(_UNIT.fullmatch(text) or _MEASURE.fullmatch(text)) and not _AMOUNT.search(text)
 
 
 def _explains(label: str, title: str) -> bool:

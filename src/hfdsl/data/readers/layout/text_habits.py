@@ -120,11 +120,16 @@ def join_trailing_prose(lines: list[str]) -> None:
     records = [record for record in split_records(lines, BLANKS) if record.cells]
     usual = usual_records([x for x in records if x.has_number and not _is_sentence(lines[x.line])])
 
+    def count_words(record: Record) -> int:
+        return sum(not looks_like_number(cell) and not is_mark(cell) for cell in record.cells)
+
     def is_prose(record: Record) -> bool:
         has_values = record.has_number or any(map(is_mark, record.cells))
         extra = len(record.cells) - len(usual[0].cells)
         # Two words may be a name, and a word in place of a number.
-        is_wordy = extra > 2 or (not has_values and (extra != 0 or len(record.cells) > 2))
+        is_wordy = count_words(record) > count_words(usual[0]) + 2 or (
+            not has_values and (extra != 0 or len(record.cells) > 2)
+        )
         return is_wordy or _is_sentence(lines[record.line])
 
     for record in takewhile(is_prose, reversed(records if usual else [])):
