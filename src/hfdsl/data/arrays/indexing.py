@@ -58,6 +58,11 @@ def zero_index(size: int) -> IntArray:
     return np.ndarray((size,), int, _ZERO_BYTES, strides=(0,))
 
 
+def repeat_value(value: Array, size: int) -> Array:
+    """Returns a broadcast array in which each of `size` rows has the number `value`. It is quicker than NumPy's."""
+    return np.ndarray((size,), value.dtype, value.tobytes(), strides=(0,))
+
+
 def is_broadcast(values: Array) -> bool:
     """Returns whether one stored entry stands for all rows. Entries that merely happen to be equal do not count."""
     return len(values) == 1 or (len(values) > 1 and values.strides == (0,))

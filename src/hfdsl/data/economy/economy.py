@@ -99,6 +99,16 @@ class Economy:
         changed._in_progress = {}
         return changed
 
+    def keep_results_of(self, changed: Economy, names: Iterable[str], wanted: Callable[[MemoKey], bool]) -> None:
+        """Takes over the `wanted` memoized results of `changed` that hold in this economy too.
+
+        `changed` must have been made from this economy by giving values to the quantities in `names`, and no others.
+        """
+        stale = {*names, _EVERYTHING}
+        for key, entry in changed.memoized.items():
+            if stale.isdisjoint(entry[1]) and wanted(key):
+                self.memoized.setdefault(key, entry)
+
     def with_solver(self, solver: ScenarioSolver) -> Self:
         """Returns a copy that gets the solutions of other scenarios from `solver`.
 
