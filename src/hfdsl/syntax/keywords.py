@@ -67,5 +67,5 @@ FILE_OPTION_WORDS = {
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL_WORDS = (
     "as", "at", "by", "continuum", "count", "entry", "extends", "free", "from", "like", "likelihood", "mass", "match",
-    "moments", "multiplier", "over", "plus", "start", "where", "within", "decimal", "encoding", "missing", "sheet",
+    "moments", "multiplier", "over", "plus", "start", "where", "within", *FILE_OPTION_WORDS,
 )  # fmt: skip
