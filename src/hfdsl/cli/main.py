@@ -82,10 +82,11 @@ def _spell_unencodable(error: UnicodeError) -> tuple[str | bytes, int]:
 
     A file's name that the locale could not decode gets its own bytes back. Other text is spelt as in `\\u03b3`.
     """
+    assert isinstance(error, UnicodeEncodeError)
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.lookup_error("backslashreplace")(error)
+        return codecs.backslashreplace_errors(error)
 
 
 def _set_up_process() -> None:
