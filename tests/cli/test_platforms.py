@@ -33,7 +33,8 @@ hfdsl.load_results("out").table().to_csv("loaded.csv")
 
 
 def test_an_ascii_locale_writes_and_loads_the_same_files(tmp_path):
-    (tmp_path / "país.hfm").write_text(MODEL, "utf-8")
+    (tmp_path / "país.hfm").write_text('data d = "país.csv"\n' + MODEL.replace('{"三", "b"}', "d.name"), "utf-8")
+    (tmp_path / "país.csv").write_text("name\n三\nb\n", "utf-8")
     environment = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     command = [sys.executable, "-c", IN_ASCII, "país.hfm", "γ=2"]
     finished = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8")

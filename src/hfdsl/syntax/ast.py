@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from hfdsl.errors import Span
+from hfdsl.support.file_system import system_path
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,7 @@ class Data(Declaration):
     @property
     def file(self) -> Path:
         """Returns the path of the data file. A relative one starts from the folder of the model file."""
-        return self.span.source.folder / os.path.expanduser(self.path.value)
+        return system_path(self.span.source.folder / os.path.expanduser(self.path.value))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,9 @@ import pandas as pd
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
 
+# Stands in a cell that holds a list, an array or a record, which a model cannot read.
+NESTED_VALUE = "(several values)"
+
 
 @dataclass(frozen=True)
 class UncomputedFormula:

@@ -28,7 +28,7 @@ from .footnotes import AmbiguousMark
 from .layout.merged_cells import MergedNumber
 from .layout.table import UNCOMPUTED_HINT
 from .numerals import cell_to_text, looks_like_number
-from .saved_table import SavedTable, UncomputedFormula
+from .saved_table import NESTED_VALUE, SavedTable, UncomputedFormula
 from .shaping import Titles, shape_table
 
 _ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
@@ -215,8 +215,11 @@ class Sheet:
         """Raises `EvaluationError` if `texts`, the distinct cells of `column`, may have been misread.
 
         That is so if the file's encoding was guessed and a text looks garbled. It is also so if a text is `NA` and
-        could be either a name or a missing value, because the table's columns of numbers use `NA` too.
+        could be either a name or a missing value, because the table's columns of numbers use `NA` too. A cell that
+        holds a list is refused as well.
         """
+        if NESTED_VALUE in texts:
+            raise self._cell_error(column, "a cell with several values", "Save it with one value in each cell.")
         if self.conventions.saved.is_encoding_presumed and (garbled := min(filter(is_garbled, texts), default=None)):
             defect = f'"{garbled}", which is not UTF-8 and may not be Windows-1252'
             raise self._cell_error(column, defect, _ENCODING_HINT)

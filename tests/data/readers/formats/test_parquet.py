@@ -89,3 +89,9 @@ def test_limits_hold_for_what_the_cells_unpack_to(tmp_path, monkeypatch, column,
     monkeypatch.setattr(limits, limit, 1000)
     with pytest.raises(ModelError, match=message):
         read(tmp_path / "f", saved({"x": column}))
+
+
+def test_a_column_of_lists_is_no_key(tmp_path):
+    parquet.write_table(pa.table({"group": [[1], [2, 3]]}), tmp_path / "f")
+    with pytest.raises(ModelError, match="`group` in `f` has a cell with several values"):
+        baseline("set group[g] = d.group", d=tmp_path / "f")

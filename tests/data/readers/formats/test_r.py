@@ -32,7 +32,7 @@ def test_each_kind_of_column(name):
         "printed_whole": ["100000", None, "110000"],
         "size": [1, 2, None],
         "answer": [1, None, None],
-        "parts": [1, None, "(a list of R)"],
+        "parts": [1, None, "(several values)"],
         "calendar": TIMES,
         "pair.1": [1, 2, 3],
         "pair.2": [4, 5, 6],

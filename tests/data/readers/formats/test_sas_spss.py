@@ -81,6 +81,6 @@ def test_a_reader_that_crashes_or_hangs_is_an_error(monkeypatch, capfd):
         child_process.call_in_child(os.abort, 0)
     assert child_process.call_in_child(partial(os.write, 1, b"noise"), 0) == 5
     monkeypatch.setattr(child_process, "_SECONDS_TO_START", 0.1)
-    with pytest.raises(ValueError, match="did not finish"):
+    with pytest.raises(TimeoutError, match="not read after"):
         child_process.call_in_child(partial(time.sleep, 600), 0)
     assert capfd.readouterr() == ("", "")

@@ -3,7 +3,7 @@
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,29 +30,42 @@ os._exit(0)
 """
 
 
-def call_in_child(function: Callable[[], _T], file_size: int) -> _T:
-    """Returns the result of `function`, which reads a file of `file_size` bytes and can be pickled.
+def can_start_child() -> bool:
+    """Returns False if Python is embedded in another program, which must not be started a second time."""
+    return Path(sys.executable or "").name.lower().startswith("python")
 
-    Raises `ValueError` if it raises any error, crashes, or takes far longer than a file of this size can need.
+
+def run_child(arguments: Sequence[str], given: bytes, seconds: float) -> bytes | None:
+    """Runs Python with these `arguments` on the input `given`. Returns its output, or None if it fails.
+
+    Raises `TimeoutError` after so many `seconds`.
     """
-    if not Path(sys.executable or "").name.lower().startswith("python"):
-        # Python is embedded in another program, which must not be started a second time.
-        return function()
-    seconds = _SECONDS_TO_START + _SECONDS_PER_MEGABYTE * (file_size >> 20)
     try:
         child = subprocess.run(
             # With -P, a user's `pickle.py` in the working folder is not imported.
-            [sys.executable, "-P", "-c", _PROGRAM],
-            input=pickle.dumps(sys.path) + pickle.dumps(function),
+            [sys.executable, "-P", *arguments],
+            input=given,
             capture_output=True,
             timeout=seconds,
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
     except subprocess.TimeoutExpired:
-        raise ValueError(f"its reader did not finish in {seconds} seconds") from None
-    if child.returncode:
+        raise TimeoutError(f"its cells were not read after {seconds:.0f} seconds") from None
+    return None if child.returncode else child.stdout
+
+
+def call_in_child(function: Callable[[], _T], file_size: int) -> _T:
+    """Returns the result of `function`, which reads a file of `file_size` bytes and can be pickled.
+
+    Raises `ValueError` if it raises any error or crashes, and `TimeoutError` if it takes far longer than it can need.
+    """
+    if not can_start_child():
+        return function()
+    seconds = _SECONDS_TO_START + _SECONDS_PER_MEGABYTE * (file_size >> 20)
+    answer = run_child(["-c", _PROGRAM], pickle.dumps(sys.path) + pickle.dumps(function), seconds)
+    if answer is None:
         raise ValueError("it is damaged so that its reader crashed")
-    has_succeeded, outcome = pickle.loads(child.stdout)
+    has_succeeded, outcome = pickle.loads(answer)
     if not has_succeeded:
         raise ValueError(outcome)
     return outcome

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.readers.saved_table import SavedTable, check_shape
+from hfdsl.data.readers.saved_table import NESTED_VALUE, SavedTable, check_shape
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array
@@ -216,4 +216,4 @@ def _to_scalar(cell: object) -> object:
         return None
     if isinstance(cell, np.ndarray) and cell.size == 1 and cell.dtype.kind in "Ubiuf":
         return cell.item()
-    return "(an array of MATLAB)"
+    return NESTED_VALUE

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.readers.saved_table import SavedTable, check_shape
+from hfdsl.data.readers.saved_table import NESTED_VALUE, SavedTable, check_shape
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array
 from .compression import check_unpacked_size
@@ -94,7 +94,7 @@ def _convert(column: Any) -> Array | None:
     import pyarrow as pa
 
     if pa.types.is_nested(column.type):
-        return np.where(column.is_null().to_numpy(), np.array(None), np.array("(a list or record)", object))
+        return np.where(column.is_null().to_numpy(), np.array(None), np.array(NESTED_VALUE, object))
     if pa.types.is_integer(column.type) and column.null_count:
         # pandas would make doubles of them.
         return exact_integers(column.fill_null(0).to_numpy(), column.is_null().to_numpy())

@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.readers.saved_table import SavedTable, check_shape
+from hfdsl.data.readers.saved_table import NESTED_VALUE, SavedTable, check_shape
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array
@@ -167,7 +167,7 @@ def _to_scalar(item: RValue) -> object:
     """Returns the one value in an item of a list, None if it is empty, and otherwise a description."""
     if item.is_atomic and item.length == 1:
         return pd.Series(_to_cells(item)).astype(object).iloc[0] if item.attributes else item.cells[0]
-    return None if item.is_empty else "(a list of R)"
+    return None if item.is_empty else NESTED_VALUE
 
 
 def _read_column(vector: RValue, title: str) -> SavedTable:

@@ -19,36 +19,21 @@ def read_values(content: bytes, title: str, memory_bytes: int, seconds: float) -
     Raises `TimeoutError` after so many `seconds`. Raises `ValueError` if the file cannot be read, or on Linux if it
     needs more than `memory_bytes`.
     """
-    import subprocess
     from importlib.util import find_spec
     from pathlib import Path
+
+    from .child_process import can_start_child, run_child
 
     library = find_spec("python_calamine")
     if library is None or library.origin is None:
         raise ValueError("the package python-calamine is not installed")
-    if Path(sys.executable or "").name.lower().startswith("python"):
+    if can_start_child():
         # Without `site`, Python starts sooner. The child is told the one folder that it needs.
-        command = [sys.executable, "-S", "-P", __file__, str(Path(library.origin).parents[1]), str(memory_bytes)]
-        try:
-            child = subprocess.run(
-                [*command, title.encode().hex()],
-                input=content,
-                capture_output=True,
-                timeout=seconds,
-                check=False,
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-            )
-        except subprocess.TimeoutExpired:
-            raise TimeoutError(f"its cells were not read after {seconds:.0f} seconds") from None
-        answer = "its cells are damaged, or need more memory than there is"
-        if child.returncode == 0:
-            answer = pickle.loads(child.stdout)
-        return _unwrap(answer)
-    # Python is embedded in another program, which must not be started a second time.
-    return _unwrap(_call_calamine(content, title))
-
-
-def _unwrap(answer: SheetValues | str) -> SheetValues:
+        arguments = ["-S", __file__, str(Path(library.origin).parents[1]), str(memory_bytes), title.encode().hex()]
+        output = run_child(arguments, content, seconds)
+        answer = pickle.loads(output) if output else "its cells are damaged, or need more memory than there is"
+    else:
+        answer = _call_calamine(content, title)
     if isinstance(answer, str):
         raise ValueError(answer)
     return answer
@@ -56,8 +41,10 @@ def _unwrap(answer: SheetValues | str) -> SheetValues:
 
 def _call_calamine(content: bytes, title: str) -> SheetValues | str:
     """Returns the sheet's values, or else the reason why they cannot be read."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
+    try:
+        from python_calamine import CalamineError, CalamineWorkbook
+    except ImportError as error:
+        return f"the package python-calamine does not load ({error})"
     try:
         sheet = CalamineWorkbook.from_filelike(io.BytesIO(content)).get_sheet_by_name(title)
         rows = sheet.to_python()
