@@ -13,7 +13,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 def entry(tmp_path, monkeypatch):
     monkeypatch.setenv("HFDSL_CACHE", str(tmp_path / "cache"))
     path = cache.write("kind", "name", b"content")
-    assert (cache.read("kind", "name"), cache.path_of("kind", "name")) == (b"content", path)
+    assert cache.read("kind", "name") == b"content"
     return path
 
 

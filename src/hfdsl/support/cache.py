@@ -50,19 +50,21 @@ def cache_folder(kind: str) -> Path | None:
 
 
 def read(kind: str, name: str) -> bytes | None:
-    """Returns an entry's content, or None if it is absent or cannot be trusted."""
-    entry = _read_verified(kind, name)
-    return entry[1] if entry else None
-
-
-def path_of(kind: str, name: str) -> Path | None:
-    """Returns the path of the entry `name`, or None if the entry is absent or cannot be trusted.
-
-    The file holds the entry's content followed by its digest. A shared library can still be loaded from it, since the
-    loader ignores the extra bytes.
-    """
-    entry = _read_verified(kind, name)
-    return entry[0] if entry else None
+    """Returns an entry's content and marks it as just used. Returns None if it is absent or cannot be trusted."""
+    if (folder := cache_folder(kind)) is None:
+        return None
+    path = folder / name
+    try:
+        status = path.lstat()
+        raw = path.read_bytes() if stat.S_ISREG(status.st_mode) and _is_private(status) else b""
+    except OSError:
+        return None
+    content = raw[:-_DIGEST_BYTES]
+    if raw[-_DIGEST_BYTES:] != _digest(name, content):
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return content
 
 
 def write(kind: str, name: str, content: bytes) -> Path | None:
@@ -90,24 +92,6 @@ def _is_private(status: os.stat_result) -> bool:
     """Returns whether a file belongs to this user, and nobody else may write to it."""
     # Windows has no such modes; there the user's profile is private already.
     return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
-
-
-def _read_verified(kind: str, name: str) -> tuple[Path, bytes] | None:
-    """Returns an entry's file and content if it is private and matches its digest, and marks it as just used."""
-    if (folder := cache_folder(kind)) is None:
-        return None
-    path = folder / name
-    try:
-        status = path.lstat()
-        raw = path.read_bytes() if stat.S_ISREG(status.st_mode) and _is_private(status) else b""
-    except OSError:
-        return None
-    content = raw[:-_DIGEST_BYTES]
-    if raw[-_DIGEST_BYTES:] != _digest(name, content):
-        return None
-    with suppress(OSError):
-        os.utime(path)
-    return path, content
 
 
 def _evict_oldest(folder: Path) -> None:

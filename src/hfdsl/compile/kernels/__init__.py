@@ -1,1 +1,1 @@
-"""Runs a scalar CasADi function on many rows at once, as NumPy operations or as compiled C."""
+"""Runs a scalar CasADi function on many rows at once, as NumPy operations or as machine code that LLVM compiles."""

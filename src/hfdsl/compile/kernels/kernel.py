@@ -8,7 +8,7 @@ import numpy as np
 from hfdsl.data.arrays.indexing import IndexedValues, Segments, with_row_index
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.stopwatch import timing
-from .c_backend import CLoop, compile_loop
+from .native_backend import NativeLoop, compile_loop
 from .numpy_backend import OPERATIONS, NumpyLoop
 from .program import Instruction, Loop, Program, cached_while_alive, eliminate_dead_code
 
@@ -103,7 +103,7 @@ class RowKernel:
                 known[result] = OPERATIONS[opcode](*(known[register] for register in arguments))
         self._constant_outputs = {x: np.atleast_1d(known[x]) for x in self._stored if x in known}
         self._data_reads = [with_row_index(np.atleast_1d(known[x]), size) for x in self._plan.data_registers]
-        self._backend: NumpyLoop | CLoop | None = None
+        self._backend: NumpyLoop | NativeLoop | None = None
 
     def constant_outputs(self) -> list[FloatArray]:
         """Returns the stored outputs, which must all depend on data alone and so need no call of `run`."""
