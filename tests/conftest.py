@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from hfdsl.cli.main import main
+from hfdsl.compile.graph.binding import FORMS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -15,6 +16,12 @@ def temporary_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HFDSL_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiled():
+    """Tests count compilations and patch the compiler, so none may find what another has compiled."""
+    FORMS.clear()
 
 
 @dataclass

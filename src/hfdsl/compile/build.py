@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import merge_given_cells
+from hfdsl.support.array_types import FloatArray
 from .formulation.grounding import Grounding
 from .formulation.problem import Problem
-from .formulation.signs import Signs
+from .formulation.trace import FORMULA, Trace
 from .formulation.transforms import Coordinates
+from .graph.binding import FORMS, MAX_KEPT_ROWS, Form
+from .graph.graph import Graph
 from .graph.lowering import Lowering
 from .graph.presolve import substitute_explicit_unknowns
 from .system.system import System
@@ -31,24 +34,30 @@ def with_starting_values(problem: Problem, economy: Economy) -> Economy:
 
     A cell keeps its present value if that is within the bounds. `Coordinates.starting_coordinates` fills in the rest.
     """
-    starts = {}
+    return _find_starts(problem, economy)[0]
+
+
+def _find_starts(problem: Problem, economy: Economy) -> tuple[Economy, dict[str, FloatArray]]:
+    """Returns the economy that `with_starting_values` describes, and the starting coordinates of each unknown."""
+    starts, tables = {}, {}
     for name, quantity in problem.unknowns.items():
         with quantity.origin.error_location():
             coordinates = Coordinates.of(quantity, economy)
-            start = coordinates.starting_coordinates(economy.table(name))
-            starts[name] = Table(coordinates.cells, coordinates.to_values(start))
-    return with_unknown_values(economy, starts)
+            starts[name] = coordinates.starting_coordinates(economy.table(name))
+            tables[name] = Table(coordinates.cells, coordinates.to_values(starts[name]))
+    return with_unknown_values(economy, tables), starts
 
 
 def ground_problem(problem: Problem, economy: Economy) -> Grounding:
     """Gives the unknowns starting values, and pairs each of the problem's templates with the rows that it holds for."""
-    return Grounding(problem, with_starting_values(problem, economy))
+    started, starts = _find_starts(problem, economy)
+    return Grounding(problem, started, economy, starts)
 
 
 def build_system(
     grounding: Grounding, assume_signs: bool = True, presolve: bool = True, slacks: Mapping[str, bool] = {}
 ) -> System:
-    """Compiles a grounded problem to a system.
+    """Returns the system of a grounded problem. It is compiled only if no earlier form can be bound to its values.
 
     Args:
         grounding: The problem's templates and their rows.
@@ -59,10 +68,28 @@ def build_system(
         slacks: The unknowns that measure the slack of an inequality, which are never substituted away. Each name maps
             to whether the slack is the log of the ratio of the two sides.
     """
+    return System(build_graph(grounding, assume_signs, presolve, slacks), use_schur_kernels=presolve)
+
+
+def build_graph(grounding: Grounding, assume_signs: bool, presolve: bool, slacks: Mapping[str, bool] = {}) -> Graph:
+    """Returns the graph of a grounded problem. `build_system` describes the arguments."""
+    problem = grounding.problem
     log_slacks = frozenset(name for name, is_log_ratio in slacks.items() if is_log_ratio)
-    graph = Lowering(grounding, Signs(grounding, assume_signs), log_slacks).build_graph()
-    if presolve:
-        # The declared start of a variable that is substituted away would be lost.
-        protected = frozenset(slacks) | grounding.economy.model.variables_with_start
-        graph = substitute_explicit_unknowns(graph, protected)
-    return System(graph, use_schur_kernels=presolve)
+    # The declared start of a variable that is substituted away would be lost.
+    protected = frozenset(slacks) | grounding.economy.model.variables_with_start if presolve else None
+    key = problem.key, assume_signs, log_slacks, protected
+    if (form := FORMS.find(key, grounding)) is None:
+        trace = Trace(grounding)
+        lowering = Lowering(trace, assume_signs, log_slacks)
+        graph = lowering.build_graph()
+        if protected is not None:
+            graph = substitute_explicit_unknowns(graph, protected)
+        form = Form(graph, trace, lowering.signs.implied)
+        FORMS.add(key, form)
+    graph, results = form.bind(grounding), form.result_keys
+    if form.row_count <= MAX_KEPT_ROWS:
+        # An economy that is made from this one then computes only the rows, guards and slots that its changes reach.
+        grounding.original.keep_results_of(
+            grounding.economy, problem.unknowns, lambda key: key[0] != FORMULA or key in results
+        )
+    return graph

@@ -4,6 +4,8 @@ A template is an expression with index letters, such as `price[f] - markup * cos
 
 An `if` that tests only data splits the rows into cases. Each case has its own simpler template, so that the compiled
 code never has to make the test.
+
+The cases hold rows but no values. So an economy memoizes them, and keeps them until a set or a condition changes.
 """
 
 from __future__ import annotations
@@ -13,15 +15,16 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from itertools import filterfalse
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
+from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, invert_permutation, is_permutation
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.nonfinite import check_exponents
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.model.ir.nodes import (
@@ -53,9 +56,9 @@ from hfdsl.model.ir.rewrite import (
 )
 from hfdsl.model.ir.statements import Equation, EvaluationError, Origin
 from hfdsl.support.array_types import FloatArray, IntArray
-from .masks import NotMaskable, RowConditionFinder
+from .masks import NotMaskable, RowCondition, RowConditionFinder, flatten_conditions
 from .problem import Problem
-from .transforms import needs_slack_form, to_slack_form
+from .transforms import Coordinates, needs_slack_form, to_slack_form
 
 # In a sum with fewer terms than this, picking out those that are not zero does not pay.
 _MIN_TERMS_TO_PRUNE = 2000
@@ -69,23 +72,21 @@ class GroundedCase:
 
     Attributes:
         expression: The equation's left side less its right, or the sum's term.
-        evaluator: Evaluates templates on these rows, with the unknowns at their starting values.
+        frame: The element that each letter stands for in each of these rows.
         rows: For each of these rows, the row of the equation or the cell of the sum that it feeds.
         origin: The statement at which errors are reported.
         switch_conditions: The conditions on switches under which a row exists.
         sums: For each sum in the expression that depends on unknowns, its grounding and the cell that each row reads.
+        row_conditions: The `switch_conditions`, translated for these rows.
     """
 
     expression: Expr
-    evaluator: Evaluator[Economy]
+    frame: Frame
     rows: IntArray
     origin: Origin
     switch_conditions: tuple[Expr, ...]
     sums: dict[Reduce, tuple[GroundedSum, IntArray]] = field(default_factory=dict)
-
-    def evaluate(self, expression: Expr) -> FloatArray:
-        """Returns an expression's value in each row, or one value if all rows share it. Unknowns are at their start."""
-        return self.evaluator.compact_values(expression, numeric=True)
+    row_conditions: tuple[RowCondition, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,27 +104,44 @@ class GroundedSum:
     cases: list[GroundedCase]
 
 
+class GroundedUnknown(NamedTuple):
+    """The number of an unknown's cells, its elimination rank, and the conditions on switches for each cell to exist."""
+
+    size: int
+    rank: float
+    row_conditions: tuple[RowCondition, ...]
+
+
 class Grounding:
     """A problem's templates, split into cases and paired with their rows.
 
     Attributes:
         economy: The data, with starting values for the unknowns, so that any template can be evaluated.
+        original: The economy before the unknowns were given those values.
         equations: The cases of each equation, observed ones included.
-        row_conditions: Translates conditions on the problem's switches.
+        equation_ranks: The elimination rank of each equation.
+        unknowns: The cells of each unknown, by name.
+        cases: All the cases of equations and sums.
     """
 
-    def __init__(self, problem: Problem, economy: Economy) -> None:
-        self.problem, self.economy = problem, economy
-        self._sums: dict[Hashable, GroundedSum] = {}
-        self.row_conditions = RowConditionFinder(problem.switches)
-        self.equations = {x: self._ground_equation(x) for x in (*problem.equations, *problem.observed)}
+    def __init__(self, problem: Problem, economy: Economy, original: Economy, starts: dict[str, FloatArray]) -> None:
+        """`starts` has the coordinates of the starting values of each unknown, under its declared bounds."""
+        self.problem, self.economy, self.original, self._starts = problem, economy, original, starts
+        rows, equations = self._rows(), (*problem.equations, *problem.observed)
+        self.equations = dict(zip(equations, rows.equations, strict=True))
+        self.equation_ranks = dict(zip(equations, rows.equation_ranks, strict=True))
+        self.unknowns, self.cases = rows.unknowns, rows.cases
 
-    def rank(self, sets: tuple[str, ...]) -> float:
-        """Returns the elimination rank of anything indexed by the named `sets`: the product of the sets' sizes.
+    def _rows(self) -> _ProblemRows:
+        """Returns the rows of the problem, and records that the result being memoized depends on what picks them."""
+        return self.economy.memoize(
+            ("grounding", self.problem.key), lambda: _Grounder(self.problem, self.economy).run()
+        )
 
-        Linear solvers eliminate higher ranks first: firms, then sectors, then aggregates.
-        """
-        return float(math.prod(len(self.economy.elements(name)) for name in sets))
+    def evaluator(self, case: GroundedCase) -> Evaluator[Economy]:
+        """Returns an evaluator on the rows of `case`, with the unknowns at their starting values."""
+        self._rows()
+        return Evaluator(self.economy, case.frame)
 
     def positions(self, case: GroundedCase, ref: Ref) -> IntArray:
         """Returns, for each row of `case`, which cell of an unknown the reference `ref` reads.
@@ -132,7 +150,67 @@ class Grounding:
         """
         with case.origin.error_location():
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
-            return as_identity_if_equal(case.evaluator.find_cell_rows(ref.target, cells, ref.indices))
+            return as_identity_if_equal(self.evaluator(case).find_cell_rows(ref.target, cells, ref.indices))
+
+    def start_of(self, name: str, sign: int) -> tuple[Coordinates, FloatArray]:
+        """Returns the change of variables of an unknown on which the equations force `sign`, or 0, and its start."""
+        coordinates = Coordinates.of(self.problem.unknowns[name], self.economy, sign)
+        return coordinates, coordinates.starting_coordinates(self.economy.table(name)) if sign else self._starts[name]
+
+    def layout(self) -> tuple[object, ...]:
+        """Returns all that the compiler learns from the cases themselves, as nested tuples that can be compared."""
+        rows = self._rows()
+        numbers = {case: number for number, case in enumerate(rows.cases)}
+
+        def describe(case: GroundedCase) -> tuple[object, ...]:
+            sums = tuple(
+                (leaf, total.size, total.rank, tuple(numbers[x] for x in total.cases), positions)
+                for leaf, (total, positions) in case.sums.items()
+            )
+            return case.expression, case.rows, sums, flatten_conditions(case.row_conditions)
+
+        return (
+            tuple((x.size, x.rank, flatten_conditions(x.row_conditions)) for x in rows.unknowns.values()),
+            tuple(tuple(numbers[case] for case in cases) for cases in rows.equations),
+            tuple(rows.equation_ranks),
+            tuple(map(describe, rows.cases)),
+        )
+
+
+class _ProblemRows(NamedTuple):
+    """The part of a `Grounding` that holds no values. Equations are in the order of the problem, observed ones last."""
+
+    equations: list[list[GroundedCase]]
+    equation_ranks: list[float]
+    unknowns: dict[str, GroundedUnknown]
+    cases: list[GroundedCase]
+
+
+class _Grounder:
+    """Finds the cases of a problem's templates, and their rows."""
+
+    def __init__(self, problem: Problem, economy: Economy) -> None:
+        self.problem, self.economy = problem, economy
+        self._sums: dict[Hashable, GroundedSum] = {}
+        self._cases: list[GroundedCase] = []
+        self.row_conditions = RowConditionFinder(problem.switches)
+
+    def run(self) -> _ProblemRows:
+        """Grounds every equation and unknown."""
+        equations = (*self.problem.equations, *self.problem.observed)
+        cases, unknowns = list(map(self._ground_equation, equations)), {}
+        for name, unknown in self.problem.unknowns.items():
+            domain, evaluator = unknown.domain, self.economy.evaluator(unknown.domain)
+            row_conditions = self.row_conditions.translate(domain.conditions, evaluator)
+            unknowns[name] = GroundedUnknown(evaluator.frame.size, self.rank(domain.sets), row_conditions)
+        return _ProblemRows(cases, [self.rank(x.domain.sets) for x in equations], unknowns, self._cases)
+
+    def rank(self, sets: tuple[str, ...]) -> float:
+        """Returns the elimination rank of anything indexed by the named `sets`: the product of the sets' sizes.
+
+        Linear solvers eliminate higher ranks first: firms, then sectors, then aggregates.
+        """
+        return float(math.prod(len(self.economy.elements(name)) for name in sets))
 
     def _ground_equation(self, equation: Equation) -> list[GroundedCase]:
         """Returns the cases of the residual `left - right` of `equation`.
@@ -144,10 +222,10 @@ class Grounding:
             equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target])
         )
         with equation.origin.error_location():
-            evaluator = self.economy.evaluator(equation.domain)
-            rows = identity_index(evaluator.frame.size)
+            frame = self.economy.frame(equation.domain)
+            rows = identity_index(frame.size)
             switch_conditions = self.row_conditions.select_switched(equation.domain.conditions)
-            return self._ground_template(GroundedCase(residual, evaluator, rows, equation.origin, switch_conditions))
+            return self._ground_template(GroundedCase(residual, frame, rows, equation.origin, switch_conditions))
 
     def _ground_template(self, whole: GroundedCase) -> list[GroundedCase]:
         """Splits `whole`, a single case that covers all the rows of a template, into cases with no `if` on data."""
@@ -197,7 +275,7 @@ class Grounding:
 
     def _split_cases(self, case: GroundedCase) -> Iterator[GroundedCase]:
         """Splits a case recursively on each `if` that tests data alone, and grounds the sums in each resulting case."""
-        expression, evaluator, rows = case.expression, case.evaluator, case.rows
+        expression, evaluator, rows = case.expression, Evaluator(self.economy, case.frame), case.rows
         if not len(rows):
             return
         leaves = list(self._variable_leaves(expression, set()))
@@ -214,11 +292,13 @@ class Grounding:
                 if len(chosen):
                     branch = _choose_branches(expression, test, truth)
                     branch_rows = rows if len(chosen) == len(rows) else rows[chosen]
-                    subcase = replace(case, expression=branch, evaluator=evaluator.only(chosen), rows=branch_rows)
+                    subcase = replace(case, expression=branch, frame=evaluator.only(chosen).frame, rows=branch_rows)
                     yield from self._split_cases(subcase)
             return
-        check_exponents(expression, evaluator, self.problem.depends_on_unknowns)
-        yield replace(case, sums={leaf: self._ground_sum(leaf, case) for leaf in leaves if isinstance(leaf, Reduce)})
+        sums = {leaf: self._ground_sum(leaf, case) for leaf in leaves if isinstance(leaf, Reduce)}
+        row_conditions = self.row_conditions.translate(case.switch_conditions, evaluator)
+        self._cases.append(replace(case, sums=sums, row_conditions=row_conditions))
+        yield self._cases[-1]
 
     def _ground_sum(self, leaf: Expr, case: GroundedCase) -> tuple[GroundedSum, IntArray]:
         """Returns the grounding of a sum in a case, and the cell of the sum that each of the case's rows reads.
@@ -232,15 +312,16 @@ class Grounding:
         if not is_sum(leaf):
             message = f"`{body.kind}` of a variable has no derivative, so it cannot stand in an equation"
             raise EvaluationError(message, hint="Use it in a `report`, or on parameters.")
-        cells, positions, key = find_reduction_groups(case.evaluator, leaf)
+        outer = Evaluator(self.economy, case.frame)
+        cells, positions, key = find_reduction_groups(outer, leaf)
         if (body, key) not in self._sums:
             # Conditions on data select the terms. Those on unknowns can change, so they become an `if` in the term.
             data_conditions = tuple(x for x in body.conditions if names_in(x).isdisjoint(self.problem.unknowns))
             term = if_else(all_of(*(x for x in body.conditions if x not in data_conditions)), body.operands[0], ZERO)
-            evaluator = case.evaluator.on(find_reduction_terms(case.evaluator, leaf, cells, key, data_conditions))
+            evaluator = outer.on(find_reduction_terms(outer, leaf, cells, key, data_conditions))
             evaluator = self._drop_zero_terms(term, self._align_terms_with_unknown(term, evaluator))
             switch_conditions = self.row_conditions.select_switched(data_conditions)
-            whole = GroundedCase(term, evaluator, evaluator.frame.origins, case.origin, switch_conditions)
+            whole = GroundedCase(term, evaluator.frame, evaluator.frame.origins, case.origin, switch_conditions)
             cases = self._ground_template(whole)
             self._sums[body, key] = GroundedSum(cells.size, self._rank_of_sum(body, term, cells.size), cases)
         return self._sums[body, key], positions

@@ -49,6 +49,14 @@ class AnyMemberOn:
     member_conditions: tuple[RowCondition, ...]
 
 
+def flatten_conditions(conditions: Iterable[RowCondition]) -> tuple[object, ...]:
+    """Returns the conditions as nested tuples of names, sizes and index arrays, by which they can be compared."""
+    return tuple(
+        (x if isinstance(x, str) else (x.size, x.member_groups, flatten_conditions(x.member_conditions)), positions)
+        for x, positions in conditions
+    )
+
+
 class RowConditionFinder:
     """Translates conditions that read a switch, such as `if active[f]`, into `RowCondition`s.
 

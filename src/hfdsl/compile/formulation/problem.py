@@ -1,16 +1,21 @@
 """States what is to be solved: equations, and the variables and freed parameters that they determine."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import find_selected_rows
 from hfdsl.errors import ModelError, pluralize, quote_names
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import STORED_VERSION, Expr, Ref, absent_value, all_of, any_of, assigned_condition, if_else
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Calibration, Equation, Quantity
+
+# Problems are kept for this many pairs of a model and a fitting block, which is more than most studies have.
+_MAX_POSED = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,19 @@ class Problem:
         """The equations and then the unknowns."""
         return [*self.equations, *self.unknowns.values()]
 
+    @cached_property
+    def key(self) -> Hashable:
+        """A value that is equal for problems with equal templates, even if they come from different models."""
+        equations = tuple((x.left, x.right, x.domain, x.relation) for x in (*self.equations, *self.observed))
+        unknowns = tuple((name, x.domain, x.bounds) for name, x in self.unknowns.items())
+        # Unlike a tuple, a frozenset computes its hash only once.
+        return frozenset([(equations, len(self.observed), unknowns, self.switches)])
+
+    @cached_property
+    def names(self) -> set[str]:
+        """The names that the equations read, leaving out any that cancel between the two sides."""
+        return _names_in_equations(self.equations)
+
     def depends_on_unknowns(self, expression: Expr) -> bool:
         """Returns whether the expression reads an unknown or a switch, and so cannot be computed from data alone."""
         names = names_in(expression)
@@ -53,6 +71,28 @@ def pose_problem(economy: Economy, calibration: Calibration | None = None) -> Pr
     Raises:
         ModelError: A formula that depends on a freed parameter is defined in terms of itself.
     """
+    dependents, problems = _posed_problems(economy.model, calibration)
+    key = tuple((name in economy.given, economy.follows_formula(name)) for name in dependents)
+    if key not in problems:
+        problems[key] = _pose_anew(economy, calibration)
+    return problems[key]
+
+
+@lru_cache(_MAX_POSED)
+def _posed_problems(model: CheckedModel, calibration: Calibration | None) -> tuple[list[str], dict[Hashable, Problem]]:
+    """Returns the parameters whose formulas may have to be inlined, and a cache of the problems that have been posed.
+
+    All that a problem takes from an economy is whether each of those parameters is given, and follows its formula.
+    """
+    reads = {x.name: names_in(x.value) for x in model.quantities_with_role("param") if x.value is not None}
+    changing = {x.name for x in model.quantities_with_role("var")}
+    changing.update(selection.name for selection in (calibration.free if calibration else ()))
+    while reached := {name for name, read in reads.items() if name not in changing and not changing.isdisjoint(read)}:
+        changing |= reached
+    return [name for name, read in reads.items() if read and name in changing], {}
+
+
+def _pose_anew(economy: Economy, calibration: Calibration | None) -> Problem:
     model, selections = economy.model, calibration.free if calibration else ()
     variables = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
     freed: dict[str, Quantity] = {}
@@ -154,7 +194,7 @@ def check_square(economy: Economy) -> int:
     equation_sizes = {equation: _count_rows(economy, equation) for equation in model.equations}
     variable_sizes = {variable: _count_rows(economy, variable) for variable in model.quantities_with_role("var")}
     equation_count, unknown_count = sum(equation_sizes.values()), sum(variable_sizes.values())
-    used = _names_in_equations(pose_problem(economy).equations)
+    used = pose_problem(economy).names
     unused = [variable for variable, size in variable_sizes.items() if size and variable.name not in used]
     if equation_count == unknown_count and not unused:
         return equation_count
@@ -223,8 +263,7 @@ def check_calibration_counts(economy: Economy, calibration: Calibration, smooth:
         matches = ", ".join(f"{size:,} on line {match.origin.span.line}" for match, size in match_sizes.items())
         hint = f"It frees {frees or 'nothing'}, and matches {matches or 'nothing'}. Make the two equal."
         raise ModelError(f"{calibration.origin.label} has {counts}", calibration.origin.span, hint)
-    used = _names_in_equations(problem.equations)
     for selection in calibration.free:
-        if selection.name not in used and smooth:
+        if selection.name not in problem.names and smooth:
             raise ModelError(f"`{selection.name}` is freed, but no equation or match holds it", selection.origin.span)
     return match_count

@@ -10,7 +10,8 @@ import sympy
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, children, is_op
 from hfdsl.model.ir.statements import IN_LEVELS
 from hfdsl.support.array_types import FloatArray, IntArray
-from .grounding import GroundedCase, GroundedSum, Grounding
+from .grounding import GroundedCase, GroundedSum
+from .trace import Trace
 
 STRICT = 2  # The code for "strictly positive". It exceeds 1, so that `max` and `min` by `abs` compare strictness.
 
@@ -28,6 +29,16 @@ def _sign_of_values(values: FloatArray) -> int:
     if largest <= 0:
         return -STRICT if largest < 0 else -1
     return 0
+
+
+def _strict_sign_of_values(values: FloatArray) -> int:
+    """Returns the sign code that holds for all the values if it is strict, and otherwise 0."""
+    sign = _sign_of_values(values)
+    return sign if abs(sign) == STRICT else 0
+
+
+def _are_whole(values: FloatArray) -> bool:
+    return bool(np.all(values % 1 == 0))
 
 
 def _sign_of_sum(signs: list[int]) -> int:
@@ -50,9 +61,9 @@ class Signs:
         implied: 1 or -1 for each unbounded unknown, such as a multiplier, whose sign follows from the equations.
     """
 
-    def __init__(self, grounding: Grounding, assume_signs: bool) -> None:
-        self._grounding, self._assume_signs = grounding, assume_signs
-        self._depends_on_unknowns = grounding.problem.depends_on_unknowns
+    def __init__(self, trace: Trace, assume_signs: bool) -> None:
+        self._trace, self._grounding, self._assume_signs = trace, trace.grounding, assume_signs
+        self._depends_on_unknowns = trace.grounding.problem.depends_on_unknowns
         self._cache: dict[tuple[GroundedCase, Expr, bool], int] = {}
         self.implied: dict[str, int] = {}
         while newly_implied := self._infer_signs_of_unknowns():
@@ -96,7 +107,7 @@ class Signs:
         if isinstance(expr, sympy.Pow) and (sign := self._sign_of_power(case, expr, may_assume)):
             return sign
         if not self._depends_on_unknowns(expr):
-            return _sign_of_values(case.evaluate(expr))
+            return self._trace.values(case, expr).decide(_sign_of_values)
         if isinstance(expr, Ref):
             # An unknown with any bound but a lower one of zero stands only inside a slack.
             is_positive = self._grounding.problem.unknowns[expr.target].bounds.has_lower
@@ -109,8 +120,7 @@ class Signs:
             branch_signs = [self.of(case, branch) for branch in expr.operands[1:]]
             return min(branch_signs, key=abs) if _sign_of_sum(branch_signs) else 0
         if expr.is_Add and may_assume:
-            starting_sign = _sign_of_values(case.evaluate(expr))
-            return starting_sign if abs(starting_sign) == STRICT else 0
+            return self._trace.values(case, expr).decide(_strict_sign_of_values)
         if expr.is_Add:
             return _sign_of_sum([self.of(case, term) for term in self.split_terms(expr)])
         return STRICT if isinstance(expr, sympy.exp) or is_op(expr, "slack") else 0
@@ -122,7 +132,8 @@ class Signs:
             return base_sign if power.exp.is_odd else abs(base_sign)
         if not self._depends_on_unknowns(power.base):
             return 0
-        is_integer = not self._depends_on_unknowns(power.exp) and np.all(case.evaluate(power.exp) % 1 == 0)
+        is_data = not self._depends_on_unknowns(power.exp)
+        is_integer = is_data and self._trace.values(case, power.exp).decide(_are_whole)
         # A fractional power is real only where its base is positive.
         return 0 if is_integer else STRICT
 
@@ -146,8 +157,8 @@ class Signs:
             for case in cases:
                 if equation.relation != IN_LEVELS and (forced := self._find_forced_sign(case)):
                     ref, sign = forced
-                    size = grounding.economy.frame(grounding.problem.unknowns[ref.target].domain).size
-                    cell_signs.setdefault(ref.target, np.zeros(size, int))[grounding.positions(case, ref)] = sign
+                    size = grounding.unknowns[ref.target].size
+                    cell_signs.setdefault(ref.target, np.zeros(size, int))[self._trace.positions(case, ref)] = sign
         distinct = {name: np.unique(x[x != 0] if self._assume_signs else x) for name, x in cell_signs.items()}
         return {name: int(signs[0]) for name, signs in distinct.items() if len(signs) == 1 and signs[0]}
 

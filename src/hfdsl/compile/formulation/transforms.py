@@ -43,6 +43,11 @@ class Coordinates:
         Raises:
             ModelError: In some cell the lower bound is not below the upper.
         """
+        key = "coordinates", quantity.domain, quantity.bounds, sign
+        return economy.memoize(key, lambda: Coordinates._evaluate(quantity, economy, sign))
+
+    @staticmethod
+    def _evaluate(quantity: Quantity, economy: Economy, sign: int) -> Coordinates:
         bounds, evaluator = quantity.bounds, economy.evaluator(quantity.domain)
         implied_lower, implied_upper = 0.0 if sign > 0 else None, 0.0 if sign < 0 else None
         with quantity.origin.error_location():
@@ -96,6 +101,8 @@ class Coordinates:
             else:
                 coordinates = np.log(values - self.lower) - (0.0 if self.upper is None else np.log(self.upper - values))
         usable = np.isfinite(coordinates)
+        if usable.all():
+            return coordinates
         return np.where(usable, coordinates, coordinates[usable].mean() if usable.any() else default)
 
 

@@ -8,23 +8,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar, cast
 
 import casadi
 import numpy as np
 
 from hfdsl.compile.formulation.masks import RowCondition
+from hfdsl.compile.formulation.trace import Formula, Traced
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, Scalar
-from hfdsl.data.arrays.indexing import is_broadcast, is_same_index, with_row_index
+from hfdsl.data.arrays.indexing import (
+    is_broadcast,
+    is_identity_index,
+    is_same_index,
+    repeat_value,
+    take,
+    with_row_index,
+)
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
 # Stands for log(0). It is finite, so that differences and derivatives are too. Its exponential is exactly zero even
 # after a small power, and yet a log that is added to it keeps about eleven decimal places.
 LOG_ZERO = -1e5
+# Data with one of these values in all rows become constants, since they make a term or an operation vanish.
+_FOLDED_VALUES = (0.0, 1.0, -1.0, LOG_ZERO, np.inf, -np.inf)
 _Plan = TypeVar("_Plan")
+_Outcome = TypeVar("_Outcome")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +101,25 @@ class Total(CellGroup):
 class Slot:
     """One input of a block, for which `symbol` stands in the block's expression.
 
-    With a `source`, row i reads the source's cell `data[i]`. Without one, `data[i]` is the value itself.
+    With a `source`, row i reads the source's cell `data[i]`. Without one, `data[i]` is the value itself. While a
+    problem is being compiled, `traced` says how those values come from the data. It has shape () if all rows share one.
     """
 
     symbol: Scalar
     source: Unknown | Total | None
     data: Array
+    traced: Traced[FloatArray] | None = None
+
+    def take(self, rows: IntArray) -> Slot:
+        """Returns the slot whose row i is this one's row `rows[i]`."""
+        traced = self.traced
+        if traced is None:
+            return Slot(self.symbol, self.source, take(self.data, rows))
+        if not traced.value.ndim:
+            return Slot(self.symbol, None, repeat_value(traced.value, len(rows)), traced)
+        if not (is_identity_index(rows) and len(rows) == len(self.data)):
+            traced = Traced(traced.trace, Formula(take, (traced.formula,), (rows,)))
+        return Slot(self.symbol, None, traced.value, traced)
 
 
 @dataclass(eq=False)
@@ -144,10 +169,54 @@ class ExpressionBlock:
         if source is None and (not np.ndim(data) or (data[0] == data[-1] and np.all(data == data[0]))):
             return casadi.SX(float(np.asarray(data).flat[0]))
         for slot in self.slots:
-            if slot.source is source and is_same_index(slot.data, data):
+            if slot.source is source and not slot.traced and is_same_index(slot.data, data):
                 return slot.symbol
-        self.slots.append(Slot(casadi.SX.sym(f"x{len(self.slots)}"), source, data))
+        return self._add_slot(source, data)
+
+    def symbol_for_data(self, traced: Traced[FloatArray]) -> Scalar:
+        """Returns the symbol that stands for data, which have a value for each row or one for all, and can be refilled.
+
+        Data that are 0 or 1 in all rows, say, are returned as a constant. Equal columns share a slot.
+        """
+        if traced.value.ndim and traced.decide(_is_uniform):
+            traced = traced.map(_first_value)
+        is_uniform = not traced.value.ndim
+        if is_uniform and (constant := traced.decide(_folded_value)) is not None:
+            return casadi.SX(constant)
+        for slot in self.slots:
+            if slot.traced is traced:
+                return slot.symbol
+            # Single values are never merged, or two parameters that pass each other would need another form.
+            if is_uniform or not slot.traced or not slot.traced.value.ndim:
+                continue
+            if traced.trace.guard(traced.trace.apply(is_same_index, (slot.traced, traced))):
+                return slot.symbol
+        return self._add_slot(None, repeat_value(traced.value, self.size) if is_uniform else traced.value, traced)
+
+    def symbol_like(self, slot: Slot) -> Scalar:
+        """Returns the symbol that stands in this block for what `slot`, which has as many rows, reads."""
+        return self.symbol_for_data(slot.traced) if slot.traced else self.symbol_for(slot.source, slot.data)
+
+    def _add_slot(
+        self, source: Unknown | Total | None, data: Array, traced: Traced[FloatArray] | None = None
+    ) -> Scalar:
+        self.slots.append(Slot(casadi.SX.sym(f"x{len(self.slots)}"), source, data, traced))
         return self.slots[-1].symbol
+
+    def decide_on_outputs(self, outputs: Sequence[Scalar], decide: Callable[[list[FloatArray]], _Outcome]) -> _Outcome:
+        """Returns `decide(values of the outputs)`, and guards that decision if the block's data can be refilled.
+
+        The `outputs` are expressions in the slots of data alone. `decide` must read nothing but its argument, and give
+        a result that can be compared with `==`.
+        """
+        used = {symbol.element_hash() for symbol in casadi.symvar(casadi.vertcat(*outputs))}
+        slots = [slot for slot in self.slots if slot.symbol.element_hash() in used]
+        program = Program.from_casadi([slot.symbol for slot in slots], outputs)
+        traced = tuple(slot.traced for slot in slots if slot.traced)
+        if not traced or len(traced) < len(slots):
+            return _decide_on_program(program, self.size, decide, *(slot.data for slot in slots))
+        trace = traced[0].trace
+        return trace.guard(trace.apply(partial(_decide_on_program, program, self.size, decide), traced))
 
     def set_value(self, value: Scalar) -> ExpressionBlock:
         """Sets the expression, drops the slots that it does not read, and returns this block."""
@@ -155,6 +224,26 @@ class ExpressionBlock:
         used = {symbol.element_hash() for symbol in casadi.symvar(value)}
         self.slots = [slot for slot in self.slots if slot.symbol.element_hash() in used]
         return self
+
+
+def _decide_on_program(
+    program: Program, size: int, decide: Callable[[list[FloatArray]], _Outcome], *data: FloatArray
+) -> _Outcome:
+    """Returns `decide` of the outputs of `program` on `size` rows. Each of its inputs has a value by row, or one."""
+    inputs = [values[0] if values.ndim and is_broadcast(values) else values for values in data]
+    return decide(RowKernel(program, inputs, size, stored=range(len(program.outputs))).constant_outputs())
+
+
+def _is_uniform(values: FloatArray) -> bool:
+    return is_broadcast(values) or bool(values[0] == values[-1] and np.all(values == values[0]))
+
+
+def _first_value(values: FloatArray) -> FloatArray:
+    return np.array(values[0])
+
+
+def _folded_value(value: FloatArray) -> float | None:
+    return float(value) + 0.0 if float(value) in _FOLDED_VALUES else None
 
 
 class BlockKernel:
@@ -167,10 +256,6 @@ class BlockKernel:
         self._size = block.size
         program = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
         self._kernel = RowKernel(program, block.constant_inputs, self._size, stored=range(len(outputs)))
-
-    def constant_outputs(self) -> list[FloatArray]:
-        """Returns the values of the outputs, which must all depend on data alone and so need no call of `run`."""
-        return self._kernel.constant_outputs()
 
     def run(self, inputs: Sequence[FloatArray], outputs: Sequence[FloatArray]) -> None:
         """Evaluates the expressions, and writes each into its array in `outputs`, which has an entry for each row.
@@ -190,6 +275,7 @@ class ResidualBlock:
         rank: The equation's elimination rank.
         in_levels: Whether the residual is the difference of the two sides, and not the log of their ratio.
         floor: In levels, the least size that the terms count as having when the relative error is computed.
+        traced_floor: While the problem is being compiled, how the floor comes from the data, if it does.
     """
 
     equation: Equation
@@ -197,6 +283,7 @@ class ResidualBlock:
     rank: float
     in_levels: bool
     floor: float = 0.0
+    traced_floor: Traced[float] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,13 @@ import sympy
 from hfdsl.compile.formulation.grounding import GroundedCase, GroundedSum, Grounding
 from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR, common_data_factor, has_unbounded_unknown
 from hfdsl.compile.formulation.signs import Signs, direction
-from hfdsl.compile.formulation.transforms import Coordinates
+from hfdsl.compile.formulation.trace import Trace, Traced
 from hfdsl.compile.kernels.program import Scalar
+from hfdsl.data.evaluation.nonfinite import check_exponents
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, children, is_op
 from hfdsl.model.ir.statements import IN_LEVELS, EvaluationError
 from hfdsl.model.operators.table import OPERATORS
+from hfdsl.support.array_types import FloatArray
 from .graph import LOG_ZERO, ExpressionBlock, Graph, ResidualBlock, Total, Unknown
 
 # A total holds a sum itself, the log of the sum of its positive terms, or that of its negative terms' absolute values.
@@ -27,6 +29,8 @@ _SumForm = Literal["level", "positive", "negative"]
 # A factor of data that is common to all terms is divided out if it is below this, before it can push the residual
 # under the floor. Larger ones do no harm, and leaving them saves an input and a division.
 _MIN_COMMON_FACTOR = 1e-4
+# A whole exponent up to this size is a constant of the form, so that the power becomes a few multiplications.
+_MAX_FOLDED_EXPONENT = 4
 
 
 class _SignedLogs(NamedTuple):
@@ -44,9 +48,12 @@ class Lowering:
         unknowns: The graph's node for each of the problem's unknowns, by name.
     """
 
-    def __init__(self, grounding: Grounding, signs: Signs, log_slacks: frozenset[str] = frozenset()) -> None:
-        self.grounding, self.signs, self.log_slacks = grounding, signs, log_slacks
-        self.unknowns = {name: self._build_unknown(name) for name in grounding.problem.unknowns}
+    def __init__(self, trace: Trace, assume_signs: bool, log_slacks: frozenset[str] = frozenset()) -> None:
+        self.trace, self.grounding, self.log_slacks = trace, trace.grounding, log_slacks
+        for case in self.grounding.cases:
+            _check_exponents(self.grounding, case)
+        self.signs = Signs(trace, assume_signs)
+        self.unknowns = {name: self._build_unknown(name) for name in self.grounding.unknowns}
         self._totals: dict[tuple[GroundedSum, _SumForm], Total] = {}
 
     def build_graph(self) -> Graph:
@@ -56,9 +63,10 @@ class Lowering:
             for case in cases:
                 with case.origin.error_location():
                     block, in_levels = _CaseLowering(self, case).lower_residual(equation.relation != IN_LEVELS)
-                floor = self._residual_floor(case) if in_levels else 0.0
-                rank = self.grounding.rank(equation.domain.sets)
-                residuals.append(ResidualBlock(equation, block, rank, in_levels, floor))
+                traced_floor = self._residual_floor(case) if in_levels else None
+                floor = traced_floor.value if traced_floor else RESIDUAL_FLOOR * in_levels
+                rank = self.grounding.equation_ranks[equation]
+                residuals.append(ResidualBlock(equation, block, rank, in_levels, floor, traced_floor))
         observed = self.grounding.problem.observed
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size],
@@ -67,8 +75,8 @@ class Lowering:
             observed=[residual for residual in residuals if residual.equation in observed],
         )
 
-    def _residual_floor(self, case: GroundedCase) -> float:
-        """Returns the floor for the residual of `case`, an equation that stays in levels.
+    def _residual_floor(self, case: GroundedCase) -> Traced[float] | None:
+        """Returns the floor for the residual of `case`, an equation that stays in levels, or None for the normal one.
 
         The floor is added to the size of the equation's terms when a relative error is computed. It is normally
         `RESIDUAL_FLOOR`. If the equation has a constant term below 1 and no unbounded unknown, its units are taken to
@@ -77,19 +85,15 @@ class Lowering:
         problem = self.grounding.problem
         data_term = sympy.Add(*(x for x in sympy.Add.make_args(case.expression) if not problem.depends_on_unknowns(x)))
         if data_term == 0 or has_unbounded_unknown(case.expression, problem):
-            return RESIDUAL_FLOOR
+            return None
         with case.origin.error_location():
-            sizes = np.abs(case.evaluate(data_term))
-        return RESIDUAL_FLOOR * float(np.min(sizes, where=sizes > 0, initial=1))
+            return self.trace.values(case, data_term).map(_floor_for_term)
 
     def _build_unknown(self, name: str) -> Unknown:
         """Returns the graph's node for the unknown `name`, with its change of variables and starting coordinates."""
-        quantity, economy = self.grounding.problem.unknowns[name], self.grounding.economy
-        coordinates = Coordinates.of(quantity, economy, self.signs.implied.get(name, 0))
-        start, domain = coordinates.starting_coordinates(economy.table(name)), quantity.domain
-        rank = self.grounding.rank(domain.sets)
-        row_conditions = self.grounding.row_conditions.translate(domain.conditions, economy.evaluator(domain))
-        return Unknown(len(start), rank, coordinates.in_levels, name, coordinates, start, row_conditions)
+        coordinates, start = self.grounding.start_of(name, self.signs.implied.get(name, 0))
+        size, rank, row_conditions = self.grounding.unknowns[name]
+        return Unknown(size, rank, coordinates.in_levels, name, coordinates, start, row_conditions)
 
     def lower_sum(self, grounded_sum: GroundedSum, form: _SumForm) -> Total:
         """Returns the graph's node, a `Total`, that computes `grounded_sum` in the given `form`.
@@ -128,8 +132,7 @@ class _CaseLowering:
         self._lowering, self._case, self._signs = lowering, case, lowering.signs
         self._problem = lowering.grounding.problem
         self._depends_on_unknowns = self._problem.depends_on_unknowns
-        row_conditions = lowering.grounding.row_conditions.translate(case.switch_conditions, case.evaluator)
-        self._block = ExpressionBlock(case.rows, row_conditions=row_conditions)
+        self._block = ExpressionBlock(case.rows, row_conditions=case.row_conditions)
         self._level, self._log = cache(self._lower_level), cache(self._lower_log)
 
     def lower_residual(self, may_rescale: bool) -> tuple[ExpressionBlock, bool]:
@@ -178,9 +181,7 @@ class _CaseLowering:
         factor = common_data_factor(self._case.expression, self._problem)
         if factor.is_number and abs(factor) > _MIN_COMMON_FACTOR:
             return residual
-        sizes = np.abs(self._case.evaluate(factor))
-        is_small = (sizes < _MIN_COMMON_FACTOR) & (sizes > 0)
-        return residual / self._block.symbol_for(None, np.where(is_small, sizes, 1)) if is_small.any() else residual
+        return residual / self._symbol_for(factor, self._values(factor).map(_small_sizes_or_one))
 
     def lower_term(self, form: _SumForm) -> ExpressionBlock | None:
         """Returns the block that computes what this case, some of the terms of a sum, adds to a total.
@@ -198,19 +199,34 @@ class _CaseLowering:
         """Returns 1 or -1 if the expression keeps that sign or is zero, and 0 if its sign is not known."""
         return direction(self._signs.of(self._case, expr, may_assume))
 
+    def _values(self, expr: Expr) -> Traced[FloatArray]:
+        return self._lowering.trace.values(self._case, expr)
+
+    def _symbol_for(self, expr: Expr, values: Traced[FloatArray]) -> Scalar:
+        """Returns a symbol for `values`, which are computed from `expr`. A plain number gives a constant."""
+        return casadi.SX(float(values.value)) if expr.is_number else self._block.symbol_for_data(values)
+
     def _is_zero_data(self, expr: Expr) -> bool:
-        return not self._depends_on_unknowns(expr) and not np.any(self._case.evaluate(expr))
+        return not self._depends_on_unknowns(expr) and self._values(expr).decide(_is_all_zero)
+
+    def _exponent(self, exponent: Expr, may_fold: bool = False) -> Scalar:
+        """Returns the value of an exponent. If `may_fold`, a small whole number is a constant even if it is data."""
+        if not self._depends_on_unknowns(exponent):
+            values = self._values(exponent)
+            if not values.decide(_is_all_finite):
+                self._lowering.trace.decide_on_case(_check_exponents, self._case)
+            if may_fold and (whole := values.decide(_small_whole_number)) is not None:
+                return casadi.SX(whole)
+        return self._level(exponent)
 
     def _read_log_of_data(self, expr: Expr) -> Scalar:
         """Returns a symbol for the log of `expr`, which depends on data alone. It is `LOG_ZERO` where `expr <= 0`."""
-        values = self._case.evaluate(expr)
-        with np.errstate(divide="ignore"):
-            return self._block.symbol_for(None, np.clip(np.log(np.maximum(values, 0)), LOG_ZERO, -LOG_ZERO))
+        return self._symbol_for(expr, self._values(expr).map(_finite_log))
 
     def _read_coordinate(self, ref: Expr) -> Scalar:
         """Returns a symbol for the unconstrained coordinate, often the log, of the unknown that `ref` reads."""
         assert isinstance(ref, Ref)
-        positions = self._lowering.grounding.positions(self._case, ref)
+        positions = self._lowering.trace.positions(self._case, ref)
         return self._block.symbol_for(self._lowering.unknowns[ref.target], positions)
 
     def _read_total(self, leaf: Reduce, form: _SumForm) -> Scalar:
@@ -240,7 +256,7 @@ class _CaseLowering:
         if expr.is_Mul and all(self._sign(factor, may_assume=True) for factor in children(expr)):
             return reduce(casadi.plus, map(self._log, children(expr)))
         if isinstance(expr, sympy.Pow) and sign and (self._depends_on_unknowns(expr.base) or self._sign(expr.base)):
-            return self._level(expr.exp) * self._log(expr.base)
+            return self._exponent(expr.exp) * self._log(expr.base)
         if isinstance(expr, sympy.exp):
             return self._level(expr.args[0])
         if not self._depends_on_unknowns(expr):
@@ -271,7 +287,7 @@ class _CaseLowering:
     def _lower_level(self, expr: Expr) -> Scalar:
         """Returns a CasADi scalar for the plain value of `expr`, as opposed to its log."""
         if not self._depends_on_unknowns(expr):
-            return self._block.symbol_for(None, self._case.evaluate(expr))
+            return self._symbol_for(expr, self._values(expr))
         if expr.is_Add:
             return reduce(casadi.plus, map(self._level, self._signs.split_terms(expr)))
         if expr.is_Mul:
@@ -279,7 +295,7 @@ class _CaseLowering:
         if isinstance(expr, sympy.Pow):
             has_signs = self._sign(expr.base) and self._sign(expr)
             if not has_signs or (expr.base.is_Add and expr.exp.is_Integer):
-                return self._level(expr.base) ** self._level(expr.exp)
+                return self._level(expr.base) ** self._exponent(expr.exp, may_fold=True)
         if isinstance(expr, sympy.log):
             argument = children(expr)[0]
             return self._log(argument) if self._sign(argument) > 0 else casadi.log(self._level(argument))
@@ -314,10 +330,43 @@ class _CaseLowering:
         """Returns an operation's value, by the table of operators. Raises EvaluationError if CasADi lacks it."""
         name = operation.operator
         if name == "exists":
-            return self._block.symbol_for(None, self._case.evaluate(operation))
+            return self._block.symbol_for_data(self._values(operation))
         if (function := OPERATORS[name].casadi) is None:
             raise EvaluationError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
         return function(*map(self._level, operation.operands))
+
+
+def _check_exponents(grounding: Grounding, case: GroundedCase) -> None:
+    with case.origin.error_location():
+        check_exponents(case.expression, grounding.evaluator(case), grounding.problem.depends_on_unknowns)
+
+
+def _floor_for_term(values: FloatArray) -> float:
+    sizes = np.abs(values)
+    return RESIDUAL_FLOOR * float(np.min(sizes, where=sizes > 0, initial=1))
+
+
+def _small_sizes_or_one(values: FloatArray) -> FloatArray:
+    sizes = np.abs(values)
+    return np.where((sizes < _MIN_COMMON_FACTOR) & (sizes > 0), sizes, 1.0)
+
+
+def _finite_log(values: FloatArray) -> FloatArray:
+    return np.asarray(np.minimum(np.maximum(np.log(np.maximum(values, 0)), LOG_ZERO), -LOG_ZERO))
+
+
+def _is_all_zero(values: FloatArray) -> bool:
+    return not values.any()
+
+
+def _is_all_finite(values: FloatArray) -> bool:
+    return bool(np.isfinite(values).all())
+
+
+def _small_whole_number(values: FloatArray) -> int | None:
+    """Returns the small whole number that all the values equal, or None if there is none."""
+    first = float(values.flat[0])
+    return int(first) if abs(first) <= _MAX_FOLDED_EXPONENT and first.is_integer() and np.all(values == first) else None
 
 
 def log_sum_exp(logs: list[Scalar]) -> Scalar:

@@ -8,8 +8,9 @@ import casadi
 import numpy as np
 
 from hfdsl.compile.kernels.program import Program, partial_derivatives
-from hfdsl.data.arrays.indexing import identity_index, invert_permutation, is_identity_index, take
-from .graph import BlockKernel, ExpressionBlock, Graph, Slot, Total, Unknown
+from hfdsl.data.arrays.indexing import identity_index, invert_permutation, is_identity_index
+from hfdsl.support.array_types import FloatArray
+from .graph import ExpressionBlock, Graph, Slot, Total, Unknown
 
 # A coefficient is divided by only if it is above this share of its row's largest. As in threshold pivoting, a smaller
 # one would magnify rounding errors, and a stricter limit would leave more unknowns in the system.
@@ -77,19 +78,24 @@ def _find_pivots(block: ExpressionBlock) -> dict[Unknown, Slot]:
     slots = block.variable_slots
     if not slots or any(isinstance(slot.source, Total) for slot in slots) or not _is_linear(block):
         return {}
-    derivatives = BlockKernel(block, partial_derivatives(block.value, [slot.symbol for slot in slots]))
-    coefficients = [np.abs(values) for values in derivatives.constant_outputs()]
-    smallest_pivot = _MIN_RELATIVE_PIVOT * reduce(np.maximum, coefficients)
+    are_large = block.decide_on_outputs(partial_derivatives(block.value, [slot.symbol for slot in slots]), _are_large)
     slot_counts = Counter(slot.source for slot in slots)
     return {
         slot.source: slot
-        for slot, coefficient in zip(slots, coefficients, strict=True)
+        for slot, is_large in zip(slots, are_large, strict=True)
         if isinstance(slot.source, Unknown)
         and slot.source.size == block.size
         and slot_counts[slot.source] == 1
         and (is_identity_index(slot.data) or np.bincount(slot.data).max() == 1)
-        and np.all(coefficient > smallest_pivot)
+        and is_large
     }
+
+
+def _are_large(coefficients: list[FloatArray]) -> tuple[bool, ...]:
+    """Returns, for each of an equation's `coefficients`, whether it is large enough in every row to be a pivot."""
+    sizes = [np.abs(values) for values in coefficients]
+    smallest_pivot = _MIN_RELATIVE_PIVOT * reduce(np.maximum, sizes)
+    return tuple(bool((size > smallest_pivot).all()) for size in sizes)
 
 
 def _solve_for(block: ExpressionBlock, pivot: Slot) -> ExpressionBlock:
@@ -98,7 +104,7 @@ def _solve_for(block: ExpressionBlock, pivot: Slot) -> ExpressionBlock:
     Returns a block whose row i computes the coordinate of that unknown's cell i from the other slots.
     """
     order = invert_permutation(pivot.data)
-    slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not pivot]
+    slots = [slot.take(order) for slot in block.slots if slot is not pivot]
     remainder = casadi.substitute(block.value, pivot.symbol, casadi.SX(0))
     (coefficient,) = partial_derivatives(block.value, [pivot.symbol])
     return ExpressionBlock(identity_index(len(order)), slots=slots).set_value(-remainder / coefficient)
@@ -113,7 +119,7 @@ def _substitute(block: ExpressionBlock, unknown: Unknown, definition: Expression
     for read in reads:
         replacement = definition.value
         if definition.slots:
-            symbols = [block.symbol_for(slot.source, take(slot.data, read.data)) for slot in definition.slots]
+            symbols = [block.symbol_like(slot.take(read.data)) for slot in definition.slots]
             (replacement,) = casadi.substitute([replacement], [slot.symbol for slot in definition.slots], symbols)
         value = casadi.substitute(value, read.symbol, replacement)
     if reads:

@@ -15,11 +15,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hfdsl.compile.build import ground_problem, with_unknown_values
+from hfdsl.compile.build import build_graph, ground_problem, with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.formulation.signs import Signs
 from hfdsl.compile.graph.graph import ExpressionBlock, Graph, ResidualBlock
-from hfdsl.compile.graph.lowering import Lowering
 from hfdsl.compile.system.sparse_functions import BlockTerm, SparseFunction, SparseLayout, lifted_constraint_terms
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.economy.economy import Economy
@@ -91,15 +89,18 @@ class EstimationProblem:
         self.equilibrium = replace(posed, equations=posed.equations[:-statement_count])
         self.needs_equilibrium = bool(self.equilibrium.equations)
         grounding = ground_problem(posed, economy)
-        lowering = Lowering(grounding, Signs(grounding, assume_signs=False))
-        graph = lowering.build_graph()
-        freed = [lowering.unknowns[name] for name in dict.fromkeys(x.name for x in estimation.free)]
-        self.space = ParameterSpace({unknown.name: unknown.coordinates for unknown in freed})
+        graph = build_graph(grounding, assume_signs=False, presolve=False)
+        names, unknowns = dict.fromkeys(x.name for x in estimation.free), {x.name: x for x in graph.unknowns}
+        freed = [unknowns[name] for name in names if name in unknowns]
+        # A parameter that has no freed cell is not among the graph's unknowns.
+        self.space = ParameterSpace(
+            {x: unknowns[x].coordinates if x in unknowns else grounding.start_of(x, 0)[0] for x in names}
+        )
         if not self.space.size:
             raise ModelError(f"{estimation.origin.label} has no freed values")
 
         residuals = [residual for residual in graph.residuals if residual.equation not in statement_of]
-        for unknown in (x for x in freed if x.size):
+        for unknown in freed:
             pin = ExpressionBlock(np.arange(unknown.size))
             pin.set_value(pin.symbol_for(unknown, pin.rows))
             residuals.append(ResidualBlock(replace(outputs.statements[0].equation), pin, unknown.rank, False))
@@ -108,7 +109,7 @@ class EstimationProblem:
             raise ModelError("the equations that it depends on are not as many as their unknowns")
         self.size, self._newton = system.lifted_size, Newton(system)
         self.pin_rows = np.arange(system.size - self.space.size, system.size)
-        self.freed_columns = np.concatenate([system.offsets[x] + np.arange(x.size) for x in freed if x.size])
+        self.freed_columns = np.concatenate([system.offsets[x] + np.arange(x.size) for x in freed])
 
         # Each piece of a log density or a moment, with the observation that each of its rows belongs to.
         self._observed_pieces: list[tuple[BlockTerm, IntArray]] = []
