@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hfdsl.solve.linalg.sparsity import connected_components, solve_transport, strong_components
+from hfdsl.solve.linalg.sparsity import connected_components, solve_transport
 
 
 def same_parts(one, other):
@@ -16,7 +16,6 @@ def test_small_graphs_against_scipy(density):
         matrix = sparse.csr_matrix(links)
         count, labels = connected_components(*links.nonzero(), 9)
         assert same_parts(labels, csgraph.connected_components(matrix, directed=False)[1]) and count == labels.max() + 1
-        assert same_parts(strong_components(links), csgraph.connected_components(matrix, connection="strong")[1])
         # With each row and column repeated as often as its amount says, an assignment is a matching.
         amounts = 1 + np.arange(9) % 3
         flows = solve_transport(links, amounts, amounts[::-1])

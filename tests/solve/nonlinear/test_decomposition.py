@@ -9,7 +9,8 @@ from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.solve.nonlinear import newton
-from hfdsl.solve.nonlinear.decomposition import find_triangular_blocks, solve_block_triangular
+from hfdsl.solve.nonlinear.block_order import find_triangular_blocks
+from hfdsl.solve.nonlinear.decomposition import solve_block_triangular
 
 HEAD = "set sector[s] = firms.sector; set firm[f, g] in sector = rows(firms); param root[f] = firms.root\n"
 
@@ -28,7 +29,7 @@ def test_blocks_are_solved_in_the_order_of_what_they_read():
     x[f] + x[f]^2 = root[f] + root[f]^2"""
     system = system_of(text, root)
     blocks = find_triangular_blocks(system.graph, min_size=2000)
-    assert [[x.name for x in unknowns] for unknowns, _ in blocks] == [["x"], ["Y"], ["z"]]
+    assert [[system.graph.unknowns[i].name for i in block.unknowns] for block in blocks] == [["x"], ["Y"], ["z"]]
     close(system.tables(solve_block_triangular(system).x)["z"].values, 1.5 * root)
 
 

@@ -1,13 +1,17 @@
 """Cuts a compiled graph down to some of its rows and unknowns, which is far quicker than compiling it again."""
 
-from collections.abc import Callable, Collection, Mapping
+import copy
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from hfdsl.data.arrays.indexing import identity_index, is_broadcast, is_identity_index, take
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from .graph import CellGroup, ExpressionBlock, Graph, ResidualBlock, Slot, Total, Unknown
+
+_Group = TypeVar("_Group", Unknown, Total)
 
 
 class Subsystem:
@@ -18,7 +22,10 @@ class Subsystem:
         values: The coordinates of the whole's unknowns, and the values of any fixed totals. The subsystem starts from
             them, and `store` writes into them.
         fixed: The unknowns and totals that stay at their `values`, and so become data.
-        mask_of: Gives the mask of the cells of an unknown, or the rows of a block, that remain; or None for all.
+        mask_of: Gives the mask of the cells of an unknown, or the rows of a block, that remain; or None for all. A
+            cell that is left out, and that a remaining row reads, stays at its value.
+        plans: Where the subsystem's graph keeps its plans. The caller may pass the same dict again if it selects the
+            same parts from another binding of `whole`.
 
     Attributes:
         graph: The remaining unknowns and residuals, and the cells of the totals that they read. It has no explicit
@@ -31,8 +38,11 @@ class Subsystem:
         values: Mapping[CellGroup, FloatArray],
         fixed: Collection[CellGroup] = (),
         mask_of: Callable[[Unknown | ExpressionBlock], BoolArray | None] = lambda _: None,
+        plans: dict[Hashable, object] | None = None,
     ) -> None:
         self._values, self._fixed, self._mask_of = values, fixed, mask_of
+        self._shares_plans = plans is not None
+        self._new_numbers: dict[CellGroup, IntArray] = {}
         self._positions_by_mask: dict[bytes, IntArray] = {}
         self._taken: dict[tuple[int, int], tuple[Array, IntArray]] = {}
         free_unknowns = [unknown for unknown in whole.unknowns if unknown not in fixed]
@@ -56,16 +66,18 @@ class Subsystem:
         totals = [self._copy_total(total) for total in whole.totals if len(self._cells[total])]
         residuals, observed = self._copy_residuals(whole.residuals), self._copy_residuals(whole.observed)
         self.graph = Graph(unknowns, totals, residuals, observed=observed)
+        if plans is not None:
+            vars(self.graph).update(_plans=plans)
 
     def store(self, solved: Mapping[CellGroup, FloatArray]) -> None:
         """Writes a solution of the subsystem back into the `values` that were passed to the constructor.
 
         `solved` maps each unknown of `self.graph` to its coordinates.
         """
-        for original, copy in self._copies.items():
+        for original, part in self._copies.items():
             if isinstance(original, Unknown):
                 cells = self._cells[original]
-                self._values[original][slice(None) if len(cells) == original.size else cells] = solved[copy]
+                self._values[original][slice(None) if len(cells) == original.size else cells] = solved[part]
 
     def _positions_of(self, mask: BoolArray | None, size: int) -> IntArray:
         """Returns the positions at which `mask` is true, or all `size` positions if `mask` is None.
@@ -100,51 +112,61 @@ class Subsystem:
                 self._is_read[source][cells] = True
 
     def _renumber(self, group: Unknown | Total, positions: IntArray, rows: IntArray) -> IntArray:
-        """Returns `positions[rows]`, which are cells of `group`, renumbered from the whole graph to the subsystem."""
+        """Returns `positions[rows]`, which are cells of `group`, renumbered from the whole graph to the subsystem.
+
+        A cell that is left out gets the number -1.
+        """
         cells = self._cells[group]
         if is_identity_index(positions) and rows is cells:
             return identity_index(len(rows))
         if len(cells) == group.size:
             return self._take_shared(positions, rows)
-        new_numbers = np.full(group.size, -1)
-        new_numbers[cells] = identity_index(len(cells))
-        renumbered = take(new_numbers, self._take_shared(positions, rows))
-        assert renumbered.min() >= 0, "a row that is on reads a cell that is off"
-        return renumbered
+        if group not in self._new_numbers:
+            self._new_numbers[group] = np.full(group.size, -1)
+            self._new_numbers[group][cells] = identity_index(len(cells))
+        return take(self._new_numbers[group], self._take_shared(positions, rows))
 
-    def _copy_slot(self, slot: Slot, rows: IntArray) -> Slot:
-        """Returns the slot on these rows alone. A slot that reads a fixed group becomes data."""
-        if slot.source is None:
-            return Slot(slot.symbol, None, self._take_shared(slot.data, rows))
-        if slot.source in self._fixed:
-            return Slot(slot.symbol, None, take(self._values[slot.source], take(slot.data, rows)))
-        return Slot(slot.symbol, self._copies[slot.source], self._renumber(slot.source, slot.data, rows))
+    def _copy_block(self, block: ExpressionBlock, rows: IntArray, total: Total | None) -> Iterator[ExpressionBlock]:
+        """Yields copies of `block` that together have its `rows`. `total` is the total that it adds to, if any.
 
-    def _copy_block(self, block: ExpressionBlock, targets: IntArray) -> ExpressionBlock:
-        """Returns a copy of `block` that has only the rows that the subsystem keeps.
-
-        `targets` gives, for each kept row, the row of the equation or the cell of the total that it feeds.
+        A slot that reads fixed cells becomes data. If a slot reads both fixed and free cells, the rows are split.
         """
-        slots = [self._copy_slot(slot, self._rows[block]) for slot in block.slots]
-        return ExpressionBlock(targets, block.value, slots, block.programs)
+        if not len(rows):
+            return
+        slots = []
+        for slot in block.slots:
+            if (source := slot.source) is None:
+                slots.append(Slot(slot.symbol, None, self._take_shared(slot.data, rows)))
+                continue
+            cells = None if source in self._fixed else self._renumber(source, slot.data, rows)
+            if cells is not None and (len(self._cells[source]) == source.size or cells.min() >= 0):
+                slots.append(Slot(slot.symbol, self._copies[source], cells))
+            elif cells is None or cells.max() < 0:
+                slots.append(Slot(slot.symbol, None, take(self._values[source], take(slot.data, rows))))
+            else:
+                yield from self._copy_block(block, rows[cells >= 0], total)
+                yield from self._copy_block(block, rows[cells < 0], total)
+                return
+        targets = self._renumber(total, block.rows, rows) if total else take(block.rows, rows)
+        yield ExpressionBlock(targets, block.value, slots, block.programs)
+
+    def _copy_group(self, group: _Group, **changes: object) -> _Group:
+        """Returns the group cut down to its remaining cells. If plans are shared, the copy equals the original."""
+        part = copy.copy(group) if self._shares_plans else replace(group)
+        vars(part).update(changes, size=len(self._cells[group]))
+        self._copies[group] = part
+        return part
 
     def _copy_unknown(self, unknown: Unknown) -> Unknown:
-        cells = self._cells[unknown]
-        copy = self._copies[unknown] = replace(unknown, size=len(cells), start=take(self._values[unknown], cells))
-        return copy
+        return self._copy_group(unknown, start=take(self._values[unknown], self._cells[unknown]))
 
     def _copy_total(self, total: Total) -> Total:
-        blocks = [
-            self._copy_block(block, self._renumber(total, block.rows, self._rows[block]))
-            for block in total.blocks
-            if len(self._rows[block])
-        ]
-        copy = self._copies[total] = replace(total, size=len(self._cells[total]), blocks=blocks)
-        return copy
+        blocks = [part for block in total.blocks for part in self._copy_block(block, self._rows[block], total)]
+        return self._copy_group(total, blocks=blocks)
 
     def _copy_residuals(self, residuals: list[ResidualBlock]) -> list[ResidualBlock]:
         return [
-            replace(residual, block=self._copy_block(residual.block, take(residual.block.rows, rows)))
+            replace(residual, block=part)
             for residual in residuals
-            if len(rows := self._rows[residual.block])
+            for part in self._copy_block(residual.block, self._rows[residual.block], None)
         ]

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from hfdsl.compile.system.system import System
-from hfdsl.solve.nonlinear.decomposition import solve_block_triangular
+from hfdsl.solve.nonlinear.block_order import has_tests
+from hfdsl.solve.nonlinear.decomposition import (
+    solve_block_triangular,
+    solve_by_stages,
+    solve_given_cutoffs,
+    solve_in_order,
+)
 from hfdsl.solve.nonlinear.ipopt import IpoptRootFinder
 from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
 from hfdsl.solve.nonlinear.work_limit import renew_work_allowance
@@ -27,13 +33,26 @@ _MAX_TINY_IPOPT_ITERATIONS = 500
 
 
 def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> SolverOutcome:
-    """Runs Newton's method, block by block if the system has large triangular blocks and otherwise on the whole.
+    """Runs Newton's method, on the parts of a recursive system in order and otherwise on the whole.
 
-    If a block does not solve, the whole system is tried too. With `abort_on_short_steps`, the run on the whole system
+    If a part does not solve, the whole system is tried too. With `abort_on_short_steps`, the run on the whole system
     gives up once the line search has shortened several steps in a row.
     """
-    by_blocks = solve_block_triangular(system) if system.use_schur_kernels else None
-    return by_blocks or Newton(system).solve(system.start, allow_short_steps=not abort_on_short_steps)
+    if system.use_schur_kernels or has_tests(system.graph):
+        return solve_in_order(system, allow_short_steps=not abort_on_short_steps)
+    return Newton(system).solve(system.start, allow_short_steps=not abort_on_short_steps)
+
+
+def solve_if_cutoffs_come_first(system: System) -> SolverOutcome:
+    """Solves a recursive system in order, provided that each cutoff in a sum is known before the sum is needed."""
+    by_blocks = solve_given_cutoffs(system)
+    return by_blocks or SolverOutcome(system.evaluate(system.start), False, reason="a cutoff moves with its own sum")
+
+
+def solve_chain(system: System) -> SolverOutcome:
+    """Solves a chain, such as years with lags, one stage after another."""
+    by_stages = solve_by_stages(system)
+    return by_stages or SolverOutcome(system.evaluate(system.start), False, reason="a stage does not solve")
 
 
 def solve_by_monotone_newton(system: System) -> SolverOutcome:
@@ -54,10 +73,10 @@ def solve_from_near(system: System) -> SolverOutcome:
 def solve_by_blocks(system: System) -> SolverOutcome:
     """Solves the blocks of the finest block-triangular form in order, each by Newton's method.
 
-    This keeps large errors in a later block from disturbing the steps in an earlier one. The outcome has not converged
-    if there is only one block, or if a block does not solve.
+    This keeps large errors in a later block from disturbing the steps in an earlier one. If there is only one block, or
+    if a block does not solve, the single cells are put in order. The outcome has not converged if that fails too.
     """
-    if by_blocks := solve_block_triangular(system, min_size=1):
+    if by_blocks := solve_block_triangular(system, min_size=1) or solve_by_stages(system):
         return by_blocks
     return SolverOutcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
 

@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from hfdsl.compile.build import build_system, ground_problem, with_starting_values, with_unknown_values
+from hfdsl.compile.build import build_graph, build_system, ground_problem, with_starting_values, with_unknown_values
 from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.compile.system.system import System
 from hfdsl.data.arrays.tables import Table
@@ -26,6 +26,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
 from hfdsl.solve.diagnosis.messages import UndeterminedUnknown, find_undetermined, largest_residual, unsolved_error
+from hfdsl.solve.nonlinear.block_order import has_lags, is_chain
 from hfdsl.solve.nonlinear.continuation import run_continuation
 from hfdsl.solve.nonlinear.decomposition import solve_nested
 from hfdsl.solve.nonlinear.newton import SolverOutcome
@@ -159,6 +160,13 @@ class EquationSearch:
                 name, lambda: self._solve_from(self.start_with_responses(), self._method, no_reformulation)
             )
 
+    def solve_if_cutoffs_come_first(self) -> Solution | None:
+        """Solves the blocks in order, if earlier ones settle which terms each sum has. Otherwise returns None."""
+        if not self._uses_newton:
+            return None
+        strategy = partial(self._solve_from, self.start_with_responses(), methods.solve_if_cutoffs_come_first)
+        return self._run_strategy("the cutoffs before the sums", strategy)
+
     def refine(self) -> Solution | None:
         """Takes a few Newton steps from a start that should be close, and returns a verified solution or None."""
         return self._solve_from(self._economy, methods.solve_from_near)
@@ -184,6 +192,9 @@ class EquationSearch:
         run = partial(self._solve_from, start)
         if self._uses_newton:
             yield self._method_name, lambda: run(partial(methods.solve_by_newton, abort_on_short_steps=True))
+            if self._is_chain():
+                # The sign of an initial condition is presumed for the whole chain, and need not last.
+                yield "one period after another" + NO_SIGNS_SUFFIX, lambda: run(methods.solve_chain, True)
             yield "steps in the aggregates alone", lambda: run(solve_nested)
         else:
             yield self._method_name, lambda: run(self._method)
@@ -209,6 +220,12 @@ class EquationSearch:
         for name, applies, strategy in self._slow_strategies(start, cold_start, parent):
             if applies and not self.is_undetermined:
                 yield name, self._with_work_limit(strategy)
+
+    def _is_chain(self) -> bool:
+        """Returns whether the problem has lags by which it can be solved one period after another."""
+        if not has_lags(self._problem.equations):
+            return False
+        return is_chain(build_graph(ground_problem(self._problem, self._economy), assume_signs=False, presolve=False))
 
     def _slow_strategies(
         self, start: Economy, cold_start: Economy | None, parent: Economy | None

@@ -1,6 +1,7 @@
 """Solves equations that jump, because a sum over finitely many firms counts only those beyond an unknown cutoff.
 
 The indicator of being beyond the cutoff is replaced by a logistic function, whose width is then taken towards zero.
+That is not needed if the cutoff can be solved for before the sum, as in a recursive model.
 """
 
 import logging
@@ -15,7 +16,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves
 from hfdsl.model.ir.statements import Calibration
-from hfdsl.solve.equilibrium.search import Solution, SolverContext
+from hfdsl.solve.equilibrium.search import EquationSearch, Solution, SolverContext
 from hfdsl.solve.nonlinear.verify import find_max_residual
 from .complementarity import build_search
 
@@ -46,6 +47,9 @@ def solve_with_cutoffs(
 
     `calibration` is the block whose matches `problem` includes, or None.
     """
+    exact = build_search(economy, context, calibration, problem)
+    if isinstance(exact, EquationSearch) and (solution := exact.solve_if_cutoffs_come_first()):
+        return solution
     start, fractional = economy, None
     for width in _WIDTHS:
         _log.info("trying cutoffs that are blurred over a width of %g", width)

@@ -33,12 +33,6 @@ def connected_components(tails: IntArray, heads: IntArray, size: int) -> tuple[i
     return _label_strong_components(adjacency + adjacency.T)
 
 
-def strong_components(adjacency: BoolArray) -> IntArray:
-    """Returns, for each node of a directed graph, the label of its strongly connected component."""
-    size, (tails, heads) = len(adjacency), adjacency.nonzero()
-    return _label_strong_components(casadi.Sparsity.triplet(size, size, tails.tolist(), heads.tolist()))[1]
-
-
 def solve_transport(is_allowed: BoolArray, supplies: IntArray, demands: IntArray) -> IntArray | None:
     """Finds integer flows from rows to columns that use up all supplies and meet all demands, by augmenting paths.
 

@@ -1,28 +1,33 @@
-"""Solves a system in parts, with the other unknowns fixed: block by block, or in nested loops.
+"""Solves a system in parts, with the other unknowns fixed: block by block, stage by stage, or in nested loops.
 
-A block triangular system is solved by forward substitution. Nested loops are nonlinear elimination: the outer one moves
-a few aggregates, such as each country's wage, and the inner one solves for all other unknowns given the aggregates.
-This helps in a model of many countries, where Newton's steps are poor until each country's own markets clear.
+A recursive system is solved by forward substitution, in the order that `block_order` finds. Nested loops are nonlinear
+elimination: the outer one moves a few aggregates, such as each country's wage, and the inner one solves for all other
+unknowns given the aggregates. This helps in a model of many countries, where Newton's steps are poor until each
+country's own markets clear.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import ExpressionBlock, Graph, ResidualBlock, Total, Unknown
+from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, Unknown
 from hfdsl.compile.graph.subsystem import Subsystem
 from hfdsl.compile.system.system import System, SystemPoint
-from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.linalg.lu import Solve
-from hfdsl.solve.linalg.sparsity import solve_transport, strong_components
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .block_order import find_stages, find_triangular_blocks, has_tests, is_chain
 from .newton import Newton, SolverOutcome
+from .work_limit import renew_work_allowance
 
 # Smaller blocks are solved together with their neighbours, since setting one up takes longer than its arithmetic.
 _MIN_BLOCK_SIZE = 2000
+# If a chain tests its unknowns, a step on the whole may settle just one more stage. So smaller stages are worth it.
+_MIN_TESTED_STAGE_SIZE = 100
+# An error below this is a few units in the last place, which another step would not remove.
+_ROUNDING_ERROR = 1e-14
 
 # Every outer step solves the inner system at least once, so the outer loop gets fewer steps than Newton's method does.
 _MAX_OUTER_ITERATIONS = 40
@@ -41,97 +46,106 @@ _MAX_DAMPED_AGGREGATES = 200
 _log = logging.getLogger(__name__)
 
 
-def _unknowns_read(blocks: Iterable[ExpressionBlock], read_by_total: Mapping[Total, set[Unknown]]) -> set[Unknown]:
-    """Returns the unknowns that `blocks` read, either directly or through a total (a sum stored on its own).
+def solve_in_order(system: System, allow_short_steps: bool = True) -> SolverOutcome:
+    """Runs Newton's method on the system's triangular blocks in order, or on the whole if that is no use or fails.
 
-    `read_by_total` gives the unknowns that each total reads.
+    Unless `allow_short_steps`, the run on the whole gives up once several steps in a row have been cut short.
     """
-    sources = (source for block in blocks for source, _ in block.variable_reads)
-    return set().union(*(read_by_total[source] if isinstance(source, Total) else {source} for source in sources))
+    return solve_block_triangular(system) or solve_block(system, allow_short_steps)
 
 
-def _build_incidence(graph: Graph, equations: list[list[ResidualBlock]]) -> BoolArray:
-    """Returns a matrix whose entry (i, j) says whether equation i reads unknown j, directly or through a total.
+def solve_given_cutoffs(system: System) -> SolverOutcome | None:
+    """Solves a system in order, if what selects the terms of each sum is then known before the sum is needed.
 
-    Each of the `equations` is given as the list of its cases, the residual blocks that together cover its rows.
+    Returns None if a sum's cutoff must be solved together with the sum, or if the system does not solve.
     """
-    read_by_total: dict[Total, set[Unknown]] = {}
-    for total in graph.totals:
-        read_by_total[total] = _unknowns_read(total.blocks, read_by_total)
-    reads = [_unknowns_read((case.block for case in cases), read_by_total) for cases in equations]
-    return np.array([[unknown in read for unknown in graph.unknowns] for read in reads], bool)
+    graph = system.graph
+    if not any(block.has_own_cutoff for block in find_triangular_blocks(graph, _MIN_BLOCK_SIZE)):
+        return solve_block_triangular(system)
+    return solve_by_stages(system) if is_chain(graph) else None
 
 
-def _order_components(depends_on: BoolArray, sizes: IntArray, min_size: int) -> list[list[int]]:
-    """Returns the strongly connected components of a directed graph, each after those that it depends on.
+def solve_block(system: System, allow_short_steps: bool = True) -> SolverOutcome:
+    """Runs Newton's method on one block, all at once or, if it is a chain such as years with lags, stage by stage.
 
-    `depends_on[i, j]` says that node i needs node j, and each component is returned as a list of nodes. The size of a
-    component is the sum of its nodes' `sizes`. A run of components that are each smaller than `min_size` is merged into
-    one list.
+    Large stages are always solved in order, and small ones only if the run on the whole block fails. Unless
+    `allow_short_steps`, that run gives up once several steps in a row have been cut short.
     """
-    labels = strong_components(depends_on)
-    blocks: list[list[int]] = []
-    is_placed, previous_size = np.zeros(len(sizes), bool), min_size
-    while not is_placed.all():
-        candidates = (labels == label for label in labels[~is_placed])
-        component = next(x for x in candidates if not depends_on[x][:, ~(is_placed | x)].any())
-        size = sizes[component].sum()
-        if max(size, previous_size) >= min_size:
-            blocks.append([])
-        blocks[-1] += np.flatnonzero(component).tolist()
-        is_placed, previous_size = is_placed | component, size
-    return blocks
-
-
-def find_triangular_blocks(graph: Graph, min_size: int) -> list[tuple[list[Unknown], list[ResidualBlock]]]:
-    """Returns a block triangular decomposition, as the unknowns and the residuals of each block.
-
-    A block's residuals read only its own unknowns and those of earlier blocks. An indexed unknown is never split, and
-    consecutive blocks with fewer than `min_size` unknowns are merged.
-    """
-    cases_by_equation: dict[Equation, list[ResidualBlock]] = {}
-    for residual in graph.residuals:
-        cases_by_equation.setdefault(residual.equation, []).append(residual)
-    equations, unknowns = list(cases_by_equation.values()), graph.unknowns
-    equation_sizes = np.array([sum(case.block.size for case in cases) for cases in equations])
-    unknown_sizes = np.array([unknown.size for unknown in unknowns])
-    incidence = _build_incidence(graph, equations)
-    # An equation may determine part of an unknown of another size, as a numeraire does. Only the finest decomposition
-    # allows for that.
-    may_determine = incidence if min_size == 1 else incidence & np.equal.outer(equation_sizes, unknown_sizes)
-    flows = solve_transport(may_determine, equation_sizes, unknown_sizes) if len(unknowns) > 1 else None
-    if flows is None:
-        return [(unknowns, graph.residuals)]
-    is_determined_by = flows.T > 0
-    blocks = []
-    for columns in _order_components(is_determined_by @ incidence, unknown_sizes, min_size):
-        rows = dict.fromkeys(np.nonzero(is_determined_by[columns])[1])
-        blocks.append(([unknowns[column] for column in columns], [case for row in rows for case in equations[row]]))
-    return blocks
+    graph = system.graph
+    stages = find_stages(graph) if system.size >= _MIN_BLOCK_SIZE and is_chain(graph) else None
+    if stages and system.size / stages.count >= (_MIN_TESTED_STAGE_SIZE if has_tests(graph) else _MIN_BLOCK_SIZE):
+        failure = "a stage of the chain does not solve"
+        return solve_by_stages(system) or SolverOutcome(system.evaluate(system.start), False, reason=failure)
+    outcome = Newton(system).solve(system.start, allow_short_steps=allow_short_steps)
+    return solve_by_stages(system) or outcome if not outcome.converged and is_chain(graph) else outcome
 
 
 def solve_block_triangular(
-    system: System, min_size: int = _MIN_BLOCK_SIZE, method: Callable[[System], SolverOutcome] | None = None
+    system: System, min_size: int = _MIN_BLOCK_SIZE, method: Callable[[System], SolverOutcome] = solve_block
 ) -> SolverOutcome | None:
-    """Solves the system's triangular blocks in order, each by `method`, or by Newton's method if `method` is None.
+    """Solves the system's triangular blocks in order, each by `method`.
 
-    Consecutive blocks with fewer than `min_size` unknowns are solved together. Returns None if that leaves a single
-    block, or if one of the blocks does not solve.
+    Consecutive blocks with fewer than `min_size` unknowns are solved together, unless one has another's unknowns in a
+    condition. Returns None if that leaves a single block, or if one of the blocks does not solve.
     """
     graph = system.graph
-    if system.size < min_size or len(blocks := find_triangular_blocks(graph, min_size)) < 2:
+    if (system.size < min_size and not has_tests(graph)) or len(blocks := find_triangular_blocks(graph, min_size)) < 2:
         return None
     x = system.start.copy()
     values = system.split_by_group(x)
-    for unknowns, residuals in blocks:
-        subsystem = Subsystem(replace(graph, residuals=residuals), values, fixed=set(graph.unknowns) - set(unknowns))
-        block = System(subsystem.graph, system.use_schur_kernels)
-        _log.debug("a block of %d unknowns, of %d blocks in order", block.size, len(blocks))
-        outcome = method(block) if method else Newton(block).solve(block.start)
+    for block in blocks:
+        unknowns, totals = [graph.unknowns[i] for i in block.unknowns], [graph.totals[i] for i in block.totals]
+        part = Graph(unknowns, totals, [graph.residuals[i] for i in block.residuals])
+        subsystem = Subsystem(part, values, {graph.unknowns[i] for i in block.given}, plans=block.plans)
+        smaller = System(subsystem.graph, system.use_schur_kernels)
+        _log.debug("a block of %d unknowns, of %d blocks in order", smaller.size, len(blocks))
+        outcome = method(smaller)
         if not outcome.converged:
             return None
-        subsystem.store(block.split_by_group(outcome.point.x))
+        subsystem.store(smaller.split_by_group(outcome.x))
     return replace(outcome, all_unknowns=x)
+
+
+def solve_by_stages(system: System) -> SolverOutcome | None:
+    """Solves a chain, such as years with lags, by Newton's method on one stage of its cells after another.
+
+    Returns None if there is a single stage, or if one of the stages does not solve.
+    """
+    graph, stages = replace(system.graph, observed=[]), find_stages(system.graph)
+    if stages is None or stages.count < 2:
+        return None
+    _log.debug("a chain of %d unknowns, in %d stages in order", system.size, stages.count)
+    x, previous = system.start.copy(), np.zeros(0)
+    values, stage_of = system.split_by_group(x), dict[CellGroup | ExpressionBlock, IntArray]()
+    stage_of.update(zip(graph.unknowns, np.split(stages.columns, list(system.offsets.values())[1:]), strict=False))
+    stage_of.update(zip((x.block for x in graph.residuals), np.split(stages.rows, system.first_rows[1:]), strict=False))
+    for stage in range(stages.count):
+
+        def mask_of(node: Unknown | ExpressionBlock, stage: int = stage) -> BoolArray | None:
+            return stage_of[node] == stage if node in stage_of else None
+
+        subsystem = Subsystem(graph, values, mask_of=mask_of)
+        newton = Newton(smaller := System(subsystem.graph, system.use_schur_kernels))
+        outcome = newton.solve(smaller.start)
+        if not outcome.converged and len(previous) == smaller.size:
+            # Where the chain has drifted far from its start, the stage before is the better guess.
+            outcome = newton.solve(previous)
+        if not outcome.converged:
+            return None
+        renew_work_allowance()
+        previous = _polish(newton, outcome.point)
+        subsystem.store(smaller.split_by_group(previous))
+    return replace(outcome, all_unknowns=x)
+
+
+def _polish(newton: Newton, point: SystemPoint) -> FloatArray:
+    """Returns a solution after one more Newton step, if that lowers its errors. Errors add up along a chain."""
+    error = point.errors.max()
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        if error > _ROUNDING_ERROR:
+            moved = newton.system.evaluate(point.x, newton.factor(point)(point.residuals))
+            return moved.x if moved.errors.max() < error else point.x
+    return point.x
 
 
 class _NestedSolver:
