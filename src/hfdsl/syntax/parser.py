@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from hfdsl.errors import MAX_ERRORS_SHOWN, ErrorCollector, ModelError, Source, Span
 from hfdsl.support import limits
 from hfdsl.support.cache import content_key
+from hfdsl.support.garbage_collection import collection_paused
 from hfdsl.support.object_cache import load_object, store_object
 from hfdsl.support.text_files import read_text
 from . import ast
@@ -34,6 +35,7 @@ def read_source(path: Path) -> Source:
     return Source(path.name, read_text(path, limits.MODEL_BYTES), path.parent)
 
 
+@collection_paused()
 def parse_file(path: Path) -> ast.Nodes:
     """Returns the statements of the file at `path`, from the cache if its text was parsed before.
 
@@ -58,6 +60,7 @@ def parse(source: Source) -> ast.Nodes:
     return nodes
 
 
+@collection_paused()
 def parse_with_recovery(source: Source, errors: ErrorCollector) -> tuple[ast.Nodes, list[Span]]:
     """Parses as much of `source` as it can.
 

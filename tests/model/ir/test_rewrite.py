@@ -6,9 +6,9 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hfdsl.model.ir.arithmetic import is_undefined
+from hfdsl.model.ir.algebra import is_undefined, logarithm
 from hfdsl.model.ir.nodes import Ref
-from hfdsl.model.ir.rewrite import logarithm, map_leaves
+from hfdsl.model.ir.rewrite import map_leaves
 
 LEAVES = [Ref(name) for name in "abcdef"]
 NUMBERS = [*map(sympy.S, (-2, -1, 2, 3, 0.3, "1/2")), sympy.pi]

@@ -13,7 +13,7 @@ import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancel_fraction
 from hfdsl.errors import ModelError, quote_names
-from hfdsl.model.ir.arithmetic import is_undefined
+from hfdsl.model.ir.algebra import is_undefined
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, map_leaves, names_in, outer_leaves, substitute_indices

@@ -68,6 +68,7 @@ class _Integrator:
     def __init__(self, model: CheckedModel, baseline: CheckedModel | None) -> None:
         self._model, self._firms = model, FirmFormulas(model, baseline)
         self._cached_integrate_leaf = cache(self._integrate_leaf)
+        self._depth = 0
 
     def build_model(self) -> CheckedModel:
         """Returns the model without the statements for single firms, and with the sets of quadrature nodes."""
@@ -120,12 +121,17 @@ class _Integrator:
         kind = leaf.body.kind
         if kind == "prod":
             return self._integrate(product_as_exp_of_sum(leaf))
-        bound, conditions, summand = open_reduction(leaf)
-        if not self._firms.has_firm(bound):
+        if not self._firms.has_firm(leaf.body.bound_letters):
             return leaf.map_body(self._integrate)
         if not is_sum(leaf):
             raise ModelError(f"`{kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`.")
-        return self._integrate_sum(bound, conditions, summand)
+        # All integrals at one depth get the same letters, so that what they have in common is worked out once.
+        bound = tuple(IndexLetter(f"#i{self._depth}.{n}", x.set) for n, x in enumerate(leaf.body.bound_letters))
+        self._depth += 1
+        try:
+            return self._integrate_sum(*open_reduction(leaf, bound))
+        finally:
+            self._depth -= 1
 
     def _integrate_sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], summand: Expr) -> Expr:
         """Returns the integral for the sum of `summand` over the `bound` letters, where the `conditions` hold.

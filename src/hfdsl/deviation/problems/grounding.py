@@ -17,9 +17,10 @@ from hfdsl.deviation.numerics.autodiff import Tape, TapedEquations, TapedSums, T
 from hfdsl.deviation.numerics.scaling import ScaledNode, has_extreme_value, record_rescaled
 from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, ProblemVariables, VariableRole
 from hfdsl.model.analysis.kinks import Kink
+from hfdsl.model.ir.algebra import logarithm
 from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.nodes import EQUALITIES, OPAQUE, Expr, Op, Reduce, Ref, all_of, children, if_else, is_op, is_sum
-from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
+from hfdsl.model.ir.rewrite import names_in, outer_leaves
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .decision_makers import TakenAsGiven

@@ -7,8 +7,8 @@ from functools import lru_cache, partial, reduce
 
 import sympy
 
+from .algebra import add, divide, is_undefined, logarithm, multiply, negate, raise_to, subtract
 from .nodes import CACHE_SIZE, COMPARISONS, ONE, OPAQUE, ZERO, Expr, Op, Reduce, all_of, any_of, if_else, is_op, is_sum
-from .rewrite import logarithm
 
 # Whole numbers below this become exact integers. Above 2^53, about 9e15, every float is whole, whatever was meant.
 _MAX_EXACT_INTEGER = 1e15
@@ -41,12 +41,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
             return number_template(math.pow(float(base), float(exponent)))
         except (ValueError, OverflowError):
             return sympy.nan
-    return base**exponent
-
-
-def is_undefined(expression: Expr) -> bool:
-    """Returns whether SymPy has found a piece of the expression to have no real value, such as `1 / 0`."""
-    return bool(expression.has(sympy.nan, sympy.zoo, sympy.I, sympy.AccumBounds))
+    return raise_to(base, exponent)
 
 
 def _as_zero_or_one(value: Expr) -> Expr:
@@ -75,16 +70,16 @@ def _comparison(operator: str, left: Expr, right: Expr) -> Expr:
 
 
 BINARY_OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "+": lambda a, b: a + b,
-    "-": lambda a, b: a - b,
-    "*": lambda a, b: a * b,
-    "/": lambda a, b: a * b**-1,
+    "+": add,
+    "-": subtract,
+    "*": multiply,
+    "/": divide,
     "^": power,
     "and": lambda a, b: _as_zero_or_one(all_of(a, b)),
     "or": lambda a, b: _as_zero_or_one(any_of(a, b)),
     **{operator: partial(_comparison, operator) for operator in COMPARISONS},
 }
-UNARY_OPERATORS: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
+UNARY_OPERATORS: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": negate, "not": partial(Op, "not")}
 
 
 def stable_log(value: Expr) -> Expr:

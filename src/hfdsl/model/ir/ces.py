@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
+from .algebra import logarithm
 from .arithmetic import power
 from .nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op
-from .rewrite import all_leaves, logarithm, map_leaves
+from .rewrite import all_leaves, map_leaves
 
 # The Box-Cox form is used where |rho| is below this. Beyond it, the second derivative of S^(1/rho) in rho still has
 # ten digits.

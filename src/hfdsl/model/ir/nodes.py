@@ -27,10 +27,12 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self, TypeAlias, TypeGuard, cast
+from weakref import WeakValueDictionary
 
 import sympy
 
@@ -124,8 +126,21 @@ def fingerprint(expression: Expr) -> str:
     return _digest(type(expression).__name__ + ",".join(map(fingerprint, expression.args)))
 
 
+@lru_cache(CACHE_SIZE)
+def is_constant(expression: Expr) -> bool:
+    """Returns whether the expression holds no symbol."""
+    return not expression.is_Symbol and all(map(is_constant, expression.args))
+
+
 class Leaf(sympy.Symbol):
-    """A symbol of a template. It may hold indices and other templates, which SymPy does not see."""
+    """A symbol of a template. It may hold indices and other templates, which SymPy does not see.
+
+    There is one object for each name, so leaves are hashed and compared by identity, which is far faster than by name.
+    """
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+    __ne__ = object.__ne__
 
     indices: tuple[Index, ...] = ()
     operands: tuple[Expr, ...] = ()
@@ -134,14 +149,11 @@ class Leaf(sympy.Symbol):
     def _create(cls, label: str, indices: tuple[Index, ...] = (), operands: tuple[Expr, ...] = ()) -> Self:
         """Returns a leaf whose name is `label` plus a hash of its class, `indices` and `operands`.
 
-        SymPy tells symbols apart by name, so `label` must encode every field that the subclass adds. SymPy may hand
-        back a cached symbol of the same name. Its fields are then overwritten with equal values, which is harmless.
+        Leaves are told apart by name, so `label` must encode every field that the subclass adds. The result may be an
+        existing leaf of the same name. Its fields are then overwritten with equal values, which is harmless.
         """
         check_time()
-        contents = "|".join([*map(str, indices), *map(fingerprint, operands)])
-        leaf = sympy.Symbol.__new__(cls, f"{label}~{_digest(cls.__name__ + contents)}")
-        leaf.indices, leaf.operands = tuple(indices), operands
-        return leaf
+        return cast("Self", _leaf_with_contents(cls, label, tuple(indices), operands))
 
     def _sympystr(self, printer: object) -> str:
         """Returns the leaf's name for SymPy's printer, which would otherwise mistake `Uniform` for SymPy's own."""
@@ -156,8 +168,30 @@ class Leaf(sympy.Symbol):
         return self
 
 
+_leaves_by_name: WeakValueDictionary[str, Leaf] = WeakValueDictionary()
+_leaves_lock = threading.RLock()
+
+
+def _leaf_named(leaf_class: type[Leaf], name: str) -> Leaf:
+    """Returns the one leaf that has this name, which is created with no fields if there is none."""
+    with _leaves_lock:
+        if (leaf := _leaves_by_name.get(name)) is None:
+            leaf = _leaves_by_name[name] = sympy.Symbol.__xnew__(leaf_class, name)
+    return leaf
+
+
+@lru_cache(CACHE_SIZE)
+def _leaf_with_contents(
+    leaf_class: type[Leaf], label: str, indices: tuple[Index, ...], operands: tuple[Expr, ...]
+) -> Leaf:
+    contents = "|".join([*map(str, indices), *map(fingerprint, operands)])
+    leaf = _leaf_named(leaf_class, f"{label}~{_digest(leaf_class.__name__ + contents)}")
+    leaf.indices, leaf.operands = indices, operands
+    return leaf
+
+
 def _unpickle_leaf(leaf_class: type[Leaf], name: str, fields: dict[str, object]) -> Leaf:
-    leaf = sympy.Symbol.__new__(leaf_class, name)
+    leaf = _leaf_named(leaf_class, name)
     vars(leaf).update(fields)
     return leaf
 
@@ -276,7 +310,7 @@ class Op(Leaf):
     operator: str
 
     def __new__(cls, operator: str, *values: Expr | float) -> Expr:  # type: ignore[misc]
-        operands = tuple(sympy.sympify(value) for value in values)
+        operands = tuple(value if isinstance(value, Expr) else sympy.sympify(value) for value in values)
         simplified = _simplify_operation(operator, operands)
         return cls.unsimplified(operator, *operands) if simplified is None else simplified
 
@@ -305,7 +339,7 @@ def _simplify_operation(operator: str, operands: tuple[Expr, ...]) -> Expr | Non
         return operands[1]
     if operator == "==" and first == operands[1]:
         return TRUE
-    if operator in ORDERINGS and all(operand.is_number and operand.is_comparable for operand in operands):
+    if operator in ORDERINGS and all(is_constant(operand) and operand.is_comparable for operand in operands):
         return TRUE if sympy.Rel(first, operands[1], operator) else FALSE
     if operator == "not" and first.is_Number:
         return TRUE if first.is_zero else FALSE

@@ -19,11 +19,10 @@ returns a fresh letter `h` in place of `g`, the condition `sector(h) == sector(f
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, cmp_to_key, lru_cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
-import sympy
-
+from .algebra import with_arguments, with_renamed_arguments
 from .nodes import (
     ANY_VALUE_SET,
     CACHE_SIZE,
@@ -49,8 +48,6 @@ from .nodes import (
 _SomeIndex = TypeVar("_SomeIndex", bound=Index)
 _SomeExpr = TypeVar("_SomeExpr", bound=Expr)
 
-# Sorts the terms of a sum, or the factors of a product, as SymPy does.
-_SYMPY_ORDER = cmp_to_key(sympy.Basic.compare)
 # How many substitutions keep their rewritten leaves. Each holds a cache of its own, so this is far below `CACHE_SIZE`.
 _MAX_CACHED_SUBSTITUTIONS = 1024
 
@@ -100,6 +97,11 @@ def names_in(expression: Expr, version: str = "") -> frozenset[str]:
     return frozenset(x.target for x in all_leaves(expression) if isinstance(x, Ref) and x.version == version)
 
 
+def has_any(names: frozenset[str], targets: Collection[str]) -> bool:
+    """Returns whether one of the few `names` is among the `targets`. Unlike `isdisjoint`, it never runs over these."""
+    return any(map(targets.__contains__, names))
+
+
 def letters_in_index(index: Index) -> frozenset[IndexLetter]:
     """Returns the letters that the index depends on."""
     start = without_parents(index)
@@ -118,8 +120,9 @@ def letters_in(expression: Expr) -> frozenset[IndexLetter]:
 
 def map_leaves(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
     """Replaces each outer leaf by `change(leaf)`, all at once. It is up to `change` to look inside a leaf."""
-    changed = ((leaf, change(leaf)) for leaf in outer_leaves(expression))
-    replacements: dict[Expr, Expr] = {old: new for old, new in changed if new != old}
+    if isinstance(expression, Leaf):
+        return change(expression)
+    replacements: dict[Expr, Expr] = {old: new for old in outer_leaves(expression) if (new := change(old)) is not old}
     return _replace_outer_leaves(expression, replacements, {}) if replacements else expression
 
 
@@ -131,45 +134,22 @@ def map_operand_leaves(leaf: Leaf, change: Callable[[Leaf], Expr]) -> Expr:
     return leaf.map_operands(lambda operand: map_leaves(operand, change)) if isinstance(leaf, Op) else leaf
 
 
-def _replace_outer_leaves(expression: Expr, replacements: Mapping[Expr, Expr], memo: dict[Expr, Expr]) -> Expr:
+def _replace_outer_leaves(expression: Expr, replacements: dict[Expr, Expr], memo: dict[Expr, Expr]) -> Expr:
     """Returns `expression` with the `replacements` made among its outer leaves.
 
     Unlike SymPy's `xreplace`, it rebuilds a repeated subexpression only once. `memo` keeps the results so far.
     """
     if not expression.args:
         return replacements.get(expression, expression)
-    if expression not in memo:
+    if (result := memo.get(expression)) is None:
         old_leaves = outer_leaves(expression)
-        new_leaves = tuple(replacements.get(leaf, leaf) for leaf in old_leaves)
-        if new_leaves == old_leaves:
-            memo[expression] = expression
-        else:
-            arguments = [_replace_outer_leaves(child, replacements, memo) for child in children(expression)]
-            is_renaming = all(isinstance(x, Leaf) for x in new_leaves) and len(set(new_leaves)) == len(new_leaves)
-            memo[expression] = _with_arguments(expression, arguments, is_renaming)
-    return memo[expression]
-
-
-def _with_arguments(expression: Expr, arguments: list[Expr], is_renaming: bool) -> Expr:
-    """Returns the tree that `expression.func(*arguments)` would, but faster.
-
-    `is_renaming` says that the arguments differ from the old ones only in that distinct leaves became other distinct
-    leaves. Nothing new can then simplify, so SymPy's slow attempt to do so is skipped.
-    """
-    if is_renaming and isinstance(expression, sympy.Add | sympy.Mul):
-        # SymPy puts a number first and sorts the rest.
-        start = 1 if arguments[0].is_Number else 0
-        result = sympy.Expr.__new__(type(expression), *arguments[:start], *sorted(arguments[start:], key=_SYMPY_ORDER))
-        result.is_commutative = True
-        return result
-    if is_renaming and isinstance(expression, sympy.exp | sympy.Pow):
-        return expression.func(*arguments, evaluate=False)
-    return logarithm(*arguments) if isinstance(expression, sympy.log) else expression.func(*arguments)
-
-
-def logarithm(value: Expr) -> Expr:
-    """Returns `sympy.log(value)`, but skips SymPy's slow and futile attempt to simplify it if `value` holds a leaf."""
-    return sympy.log(value, evaluate=not outer_leaves(value))
+        if replacements.keys().isdisjoint(old_leaves):
+            return expression
+        arguments = [_replace_outer_leaves(child, replacements, memo) for child in children(expression)]
+        new_leaves = set(map(replacements.get, old_leaves, old_leaves))
+        is_renaming = len(new_leaves) == len(old_leaves) and all(isinstance(x, Leaf) for x in new_leaves)
+        result = memo[expression] = (with_renamed_arguments if is_renaming else with_arguments)(expression, arguments)
+    return result
 
 
 def replace_leaves(expression: Expr, replacements: Mapping[_SomeExpr, Expr]) -> Expr:
@@ -192,16 +172,32 @@ class _Rewriter:
     Args:
         on_index: Returns an index's replacement, or None to go on to the indices inside it.
         on_leaf: Returns the replacement of a leaf whose indices and operands have been rewritten.
+        may_change: Returns whether a leaf needs to be looked at. By default all do.
     """
 
     def __init__(
-        self, on_index: Callable[[Index], Index | None], on_leaf: Callable[[Leaf], Expr] | None = None
+        self,
+        on_index: Callable[[Index], Index | None],
+        on_leaf: Callable[[Leaf], Expr] | None = None,
+        may_change: Callable[[Leaf], bool] = lambda leaf: True,
     ) -> None:
-        self._on_index, self._on_leaf = on_index, on_leaf
-        self._cached_rewrite_leaf = cache(self._rewrite_leaf)
+        self._on_index, self._on_leaf, self._may_change = on_index, on_leaf, may_change
+        self._rewritten: dict[Expr, Expr] = {}
 
     def __call__(self, expression: Expr) -> Expr:
-        return map_leaves(expression, self._cached_rewrite_leaf)
+        if (result := self._rewritten.get(expression)) is not None:
+            return result
+        if isinstance(expression, Leaf):
+            result = self._rewrite_leaf(expression) if self._may_change(expression) else expression
+        else:
+            # This is `map_leaves`, but it keeps the rebuilt subexpressions for the rewriter's other templates.
+            replacements: dict[Expr, Expr] = {}
+            for leaf in outer_leaves(expression):
+                if (new := self(leaf)) is not leaf:
+                    replacements[leaf] = new
+            result = _replace_outer_leaves(expression, replacements, self._rewritten)
+        self._rewritten[expression] = result
+        return result
 
     def rewrite_index(self, index: Index) -> Index:
         """Returns the replacement of the index or, if it has none, the index with its contents rewritten."""
@@ -229,7 +225,11 @@ def substitute_indices(expression: Expr, mapping: Mapping[_SomeIndex, Index]) ->
 @lru_cache(_MAX_CACHED_SUBSTITUTIONS)
 def _cached_substitution(pairs: tuple[tuple[Index, Index], ...]) -> _Rewriter:
     """Returns one shared rewriter for these (old, new) pairs, since it remembers the leaves that it has rewritten."""
-    return _Rewriter(dict(pairs).get)
+    letters = [letters_in_index(old) for old, _ in pairs]
+    if not all(letters):
+        return _Rewriter(dict(pairs).get)
+    replaced = frozenset().union(*letters)
+    return _Rewriter(dict(pairs).get, may_change=lambda leaf: not replaced.isdisjoint(letters_in(leaf)))
 
 
 def substitute_in_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> Index:
@@ -246,8 +246,11 @@ def inline_references(
     Only references whose `Ref.version` is `version` are replaced. What `definition` returns is not searched again.
     """
 
+    def reads_target(template: Expr) -> bool:
+        return has_any(names_in(template, version), targets)
+
     def on_leaf(leaf: Leaf) -> Expr:
-        if names_in(leaf, version).isdisjoint(targets):
+        if not reads_target(leaf):
             return leaf
         if isinstance(leaf, Reduce):
             conditions = conjuncts(*map(rewriter, leaf.body.conditions))
@@ -257,8 +260,10 @@ def inline_references(
             return definition(leaf)
         return leaf
 
-    rewriter = _Rewriter(lambda index: None, on_leaf)
-    return expression if names_in(expression, version).isdisjoint(targets) else rewriter(expression)
+    if not reads_target(expression):
+        return expression
+    rewriter = _Rewriter(lambda index: None, on_leaf, reads_target)
+    return rewriter(expression)
 
 
 def build_reduction(kind: str, bound: Iterable[IndexLetter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
@@ -267,12 +272,19 @@ def build_reduction(kind: str, bound: Iterable[IndexLetter], conditions: Iterabl
     The body gets canonical letters, so reductions that differ only in their letters come out equal. The indices that
     it reads from outside become the indices of the leaf. See `ReductionBody` for `kind` and `operands`.
     """
+    return _build_reduction(kind, tuple(bound), conjuncts(*conditions), operands)
+
+
+@lru_cache(CACHE_SIZE)
+def _build_reduction(
+    kind: str, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], operands: tuple[Expr, ...]
+) -> Reduce:
     inner_letters = {letter: IndexLetter(f"#b{number}", letter.set) for number, letter in enumerate(bound)}
-    conditions = [_as_join(condition, inner_letters) for condition in conjuncts(*conditions)]
+    conditions = tuple(_as_join(condition, inner_letters) for condition in conditions)
     outer_indices = _find_outer_indices((*conditions, *operands), inner_letters)
     outer_letters = tuple(IndexLetter(f"#a{number}", index.set) for number, index in enumerate(outer_indices))
     canonical: dict[Index, Index] = dict([*inner_letters.items(), *zip(outer_indices, outer_letters, strict=True)])
-    rename = _Rewriter(canonical.get)
+    rename = _cached_substitution(tuple(canonical.items()))
     conditions, operands = tuple(map(rename, conditions)), tuple(map(rename, operands))
     body = ReductionBody(kind, outer_letters, tuple(inner_letters.values()), conditions, operands)
     return Reduce(body, outer_indices)
@@ -317,16 +329,20 @@ def _as_join(condition: Expr, bound: Collection[IndexLetter]) -> Expr:
     return condition
 
 
-def open_reduction(leaf: Reduce) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
+def open_reduction(
+    leaf: Reduce, bound: tuple[IndexLetter, ...] | None = None
+) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
     """Takes a reduction apart, as the inverse of `build_reduction`.
 
+    `bound` holds the letters for it to run over, which the leaf must not hold. By default they are fresh ones.
+
     Returns:
-        Fresh letters for it to run over, its conditions, and its first operand. The last two are written in the fresh
-        letters and the leaf's own indices.
+        Those letters, its conditions, and its first operand. The last two are written in those letters and the leaf's
+        own indices.
     """
     body = leaf.body
-    bound = tuple(fresh_letter(letter.set) for letter in body.bound_letters)
+    bound = bound or tuple(fresh_letter(letter.set) for letter in body.bound_letters)
     # A rank has more indices than outer letters.
     actual: dict[Index, Index] = dict(zip(body.bound_letters + body.outer_letters, bound + leaf.indices, strict=False))
-    rename = _Rewriter(actual.get)
+    rename = _cached_substitution(tuple(actual.items()))
     return bound, conjuncts(*map(rename, body.conditions)), rename(body.operands[0])

@@ -104,12 +104,12 @@ class Bounds:
     @property
     def has_lower(self) -> bool:
         """Whether a lower bound is declared."""
-        return bool(self.lower != -sympy.oo)
+        return self.lower is not sympy.S.NegativeInfinity
 
     @property
     def has_upper(self) -> bool:
         """Whether an upper bound is declared."""
-        return bool(self.upper != sympy.oo)
+        return self.upper is not sympy.oo
 
     def is_outside(self, values: FloatArray, lower: FloatArray, upper: FloatArray) -> BoolArray:
         """Returns a mask of the `values` that lie outside the interval. NaN does not count as outside.

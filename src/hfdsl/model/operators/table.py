@@ -14,10 +14,10 @@ import numpy as np
 import sympy
 from casadi import SX
 
+from hfdsl.model.ir.algebra import logarithm
 from hfdsl.model.ir.arithmetic import absolute, power, stable_log
 from hfdsl.model.ir.ces import RHO_NEAR_ZERO
 from hfdsl.model.ir.nodes import ONE, OPAQUE, RESPONSE_OPERATORS, ZERO, Expr, Op
-from hfdsl.model.ir.rewrite import logarithm
 from hfdsl.support.array_types import Array
 from . import casadi_functions
 from .special_functions import binomial_quantile, bivariate_normal_cdf, boxcox, exprel, scipy_special

@@ -19,6 +19,7 @@ from hfdsl.errors import (
     suggest,
 )
 from hfdsl.model.ir import arithmetic
+from hfdsl.model.ir.algebra import is_undefined
 from hfdsl.model.ir.nodes import (
     CACHE_SIZE,
     ZERO,
@@ -117,7 +118,7 @@ class ExpressionResolver(ABC):
         template = self._resolve_node(node, scope)
         if _count_nodes(template) > limits.EXPRESSION_PARTS:
             raise _too_large_error(node.span)
-        if arithmetic.is_undefined(template):
+        if is_undefined(template):
             hint = "Look for a division by zero, a negative root, or a power beyond 1e308."
             raise ModelError("this is not a real number", node.span, hint)
         return template
@@ -179,7 +180,7 @@ class ExpressionResolver(ABC):
         operands = [node, *(operation.operands[1] for operation in operations)]
         result, *right_sides = map_collecting_errors(lambda operand: self._resolve_node(operand, scope), operands)
         for operation, right in zip(operations, right_sides, strict=True):
-            if operation.operator == "^" and right.has(sympy.zoo, sympy.nan):
+            if operation.operator == "^" and is_undefined(right) and right.has(sympy.zoo, sympy.nan):
                 message = "this exponent divides by zero, or is otherwise not a number"
                 raise ModelError(message, operation.operands[1].span, arithmetic.USE_CES_HINT)
             result = arithmetic.BINARY_OPERATORS[operation.operator](result, right)

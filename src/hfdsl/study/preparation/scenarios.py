@@ -16,6 +16,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import TRUE
 from hfdsl.model.ir.statements import Conduct
 from hfdsl.support.cache import content_key
+from hfdsl.support.garbage_collection import collection_paused
 from hfdsl.support.object_cache import load_object, store_object
 from hfdsl.syntax.ast import Nodes
 
@@ -38,6 +39,7 @@ class _DerivationKey(NamedTuple):
 class Scenarios(Mapping[str, Scenario]):
     """Maps each name, the baseline's included, to its checked scenario, and derives their models on request."""
 
+    @collection_paused()
     def __init__(self, nodes: Nodes) -> None:
         self._cache_key = content_key(_serialize_declarations(nodes), sympy.__version__)
         cached = load_object(_CACHE_KIND, self._cache_key)
@@ -90,6 +92,7 @@ class Scenarios(Mapping[str, Scenario]):
         parent = self[name].parent
         return [*self._path_from_baseline(parent), name] if parent else [name]
 
+    @collection_paused()
     def _derive_missing(self, keys: list[_DerivationKey]) -> None:
         """Derives the models that have not been derived yet, and updates the cache on disk."""
         missing = [key for key in dict.fromkeys(keys) if key not in self._derived]
