@@ -1,12 +1,13 @@
 """Checks a model's statements, and builds the `CheckedModel`. `_build_model` hands each kind to its own check."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors, suggest
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ONE
-from hfdsl.model.ir.statements import Calibration, Complementarity, Origin, Quantity, Requirement, Start
+from hfdsl.model.ir.nodes import ONE, Expr
+from hfdsl.model.ir.statements import Calibration, Complementarity, Equation, Origin, Quantity, Requirement, Start
 from hfdsl.model.resolve.namespace import Namespace
 from hfdsl.model.resolve.node_checks import nodes_of_kind
 from hfdsl.model.resolve.resolver import Resolver
@@ -17,6 +18,7 @@ from .declarations import check_data_table, check_quantity
 from .estimate_block import EstimateBlock
 from .figures import check_figure
 from .regress_block import check_regression
+from .reuse import StatementChecks, has_same_interface
 from .set_members import check_set_members
 from .statement_keys import block_lines
 
@@ -27,11 +29,32 @@ _Declared = TypeVar("_Declared", bound=ast.Declaration)
 _DIRECTIVES = ("figure",)
 
 
-def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
-    """Returns the checked model of the statements, and the resolver in which its scenarios can be checked.
+def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, StatementChecks]:
+    """Returns the checked model of the statements, and the checks against which its scenarios can be checked.
 
     Raises one `ModelError` that holds the errors of all statements.
     """
+    return _check_statements(nodes, None)
+
+
+def check_changed_model(
+    nodes: Sequence[ast.Node], parent: CheckedModel, parent_checks: StatementChecks
+) -> tuple[CheckedModel, StatementChecks]:
+    """Does what `check_model` does, for statements that are mostly those of `parent`, and checks only what changed.
+
+    If the change reaches further, as when a variable comes to exist in other cells, all statements are checked again.
+    """
+    with suppress(ModelError):
+        model, checks = _check_statements(nodes, parent_checks)
+        if has_same_interface(model, checks.resolver, parent, parent_checks.resolver):
+            return model, checks
+    return check_model(nodes)
+
+
+def _check_statements(
+    nodes: Sequence[ast.Node], parent_checks: StatementChecks | None
+) -> tuple[CheckedModel, StatementChecks]:
+    """Checks the statements, other than those whose results can be taken over from `parent_checks`."""
     errors = ErrorCollector()
     _check_unique_labels(nodes, errors)
     for word in (node.word for node in nodes_of_kind(nodes, ast.Directive) if node.word.name not in _DIRECTIVES):
@@ -41,8 +64,8 @@ def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
     # A block stops declaring its names at a duplicate, and the rest would then seem undeclared.
     if any(isinstance(node, ast.Market | ast.Maximize) and _names_declared_by(node) & duplicates for node in nodes):
         errors.raise_if_any()
-    statement_errors = ErrorCollector()
-    model = _build_model(nodes, resolver, statement_errors)
+    statement_errors, checks = ErrorCollector(), StatementChecks(nodes, resolver, parent_checks)
+    model = _build_model(nodes, checks, statement_errors)
     if statement_errors or errors:
         statement_errors.map(lambda node: _check_lines_separately(node, resolver), nodes)
     for error in statement_errors.sorted_errors():
@@ -50,7 +73,7 @@ def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
         if not error.cites(duplicates):
             errors.add(error)
     errors.raise_if_any()
-    return model, resolver
+    return model, checks
 
 
 def _names_declared_by(block: ast.Market | ast.Maximize) -> set[str]:
@@ -74,18 +97,18 @@ def _check_unique_labels(nodes: Iterable[ast.Node], errors: ErrorCollector) -> N
         _check_unique_labels(block_lines(node), errors)
 
 
-def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCollector) -> CheckedModel:
+def _build_model(nodes: Sequence[ast.Node], checks: StatementChecks, errors: ErrorCollector) -> CheckedModel:
     """Checks every statement and builds the model. A statement with an error adds it to `errors`, and is left out."""
-    namespace = resolver.namespace
+    resolver, namespace = checks.resolver, checks.resolver.namespace
 
     def check_each(check: Callable[[_Node, Resolver], _Checked], statements: Iterable[_Node]) -> tuple[_Checked, ...]:
         """Returns the result of `check` for each statement that passes. The others add to `errors`."""
-        return tuple(errors.map(lambda node: check(node, resolver), statements))
+        return tuple(errors.map(lambda node: checks.run(check, node), statements))
 
     def check_declared(check: Callable[[_Declared, Resolver], _Checked], kind: type[_Declared]) -> dict[str, _Checked]:
         """Returns the result of `check` for each declaration of the class `kind` that passes, by name."""
         declarations = nodes_of_kind(namespace.declared.values(), kind)
-        return dict(errors.map(lambda node: (node.head.name, check(node, resolver)), declarations))
+        return dict(errors.map(lambda node: (node.head.name, checks.run(check, node)), declarations))
 
     tables, members = check_declared(check_data_table, ast.Data), check_declared(check_set_members, ast.Set)
     declared = check_declared(check_quantity, ast.Declaration)
@@ -97,7 +120,7 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
         domain = resolver.domain_of(entry.active)
         quantities[entry.active] = Quantity(entry.active, "param", domain, entry.origin, ONE, is_internal=True)
     errors.map(_check_distinct_arguments, namespace.functions.values())
-    masses = check_declared(lambda node, _: resolver.set_mass(node.head.name), ast.Set)
+    masses = check_declared(_check_mass, ast.Set)
     equations = nodes_of_kind(nodes, ast.Equation)
     fitting_blocks = [node for node in nodes if isinstance(node, ast.Calibrate | ast.Estimate)]
     figures = [node for node in nodes_of_kind(nodes, ast.Directive) if node.word.name == "figure"]
@@ -109,16 +132,25 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
         members=members,
         masses={name: mass for name, mass in masses.items() if mass != ONE},
         quantities=quantities,
-        equations=tuple(errors.map(resolver.resolve_equation, (node for node in equations if node.relation == "="))),
+        equations=check_each(_check_equation, (node for node in equations if node.relation == "=")),
         complementarities=check_each(_check_complementarity, (node for node in equations if node.relation != "=")),
         markets=markets,
         maximizations=tuple(problem for problem, _ in problems),
         calibrations=check_each(_check_fitting_block, fitting_blocks),
         requirements=check_each(_check_requirement, nodes_of_kind(nodes, ast.Requirement)),
-        figures=check_each(check_figure, figures),
+        # A figure also reads the descriptions of other statements, so it is always checked anew.
+        figures=tuple(errors.map(lambda node: check_figure(node, resolver), figures)),
         starts=check_each(check_start_statement, nodes_of_kind(nodes, ast.Start)),
         variables_with_start=_find_started_variables(nodes),
     )
+
+
+def _check_mass(node: ast.Set, resolver: Resolver) -> Expr:
+    return resolver.set_mass(node.head.name)
+
+
+def _check_equation(node: ast.Equation, resolver: Resolver) -> Equation:
+    return resolver.resolve_equation(node)
 
 
 def _check_fitting_block(node: ast.Calibrate | ast.Estimate, resolver: Resolver) -> Calibration:

@@ -13,9 +13,10 @@ from hfdsl.model.resolve.owners import with_unowned_rows
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.syntax import ast
 from .blocks import check_selection
-from .checker import check_model, check_start_statement
+from .checker import check_changed_model, check_model, check_start_statement
 from .includes import apply_replacements
 from .market_imports import assigned_input_names
+from .reuse import StatementChecks
 
 BASELINE = "baseline"
 
@@ -44,18 +45,18 @@ class Scenario:
 
 
 class _ScenarioContext(NamedTuple):
-    """A checked scenario, with the statements and the resolver against which its child scenarios are checked."""
+    """A checked scenario, with the statements and the checks against which its child scenarios are checked."""
 
     scenario: Scenario
     nodes: ast.Nodes
-    resolver: Resolver
+    checks: StatementChecks
 
 
 def check_scenarios(nodes: ast.Nodes) -> dict[str, Scenario]:
     """Checks a model's statements, and returns the baseline and every scenario by name, each after its parent."""
-    model, resolver = check_model(nodes)
-    declared = resolver.namespace.scenarios
-    checked = {BASELINE: _ScenarioContext(Scenario(BASELINE, None, model), nodes, resolver)}
+    model, checks = check_model(nodes)
+    declared = checks.resolver.namespace.scenarios
+    checked = {BASELINE: _ScenarioContext(Scenario(BASELINE, None, model), nodes, checks)}
 
     def check_with_ancestors(node: ast.Scenario, descendants: tuple[str, ...] = ()) -> None:
         """Checks the scenario `node` and adds it to `checked`, after doing so for its ancestors.
@@ -79,8 +80,8 @@ def check_scenarios(nodes: ast.Nodes) -> dict[str, Scenario]:
 
 def _check_scenario(node: ast.Scenario, context: _ScenarioContext) -> _ScenarioContext:
     """Checks a scenario in the context of its parent. The model is checked again only if the scenario changes it."""
-    parent, nodes, resolver = context
-    assignments, restored, replacements = _classify_changes(node, parent.model, resolver)
+    parent, nodes, checks = context
+    assignments, restored, replacements = _classify_changes(node, parent.model, checks.resolver)
     if replacements:
         nodes = apply_replacements(nodes, replacements, may_add=False)
     model = parent.model
@@ -89,7 +90,7 @@ def _check_scenario(node: ast.Scenario, context: _ScenarioContext) -> _ScenarioC
     cell_changes = tuple(assignment for assignment in assignments if assignment.name not in on_continuum)
     formulas = {name: formula for name, formula in parent.formulas.items() if name not in restored}
     if replacements or formula_changes or formulas != parent.formulas:
-        model, resolver = _check_changed_model(nodes, node, resolver)
+        model, checks = _check_changed_model(nodes, node, model, checks)
         for assignment in formula_changes:
             value = read_in_scenario(parent.name, assignment.value, on_continuum)
             condition = read_in_scenario(parent.name, assignment.condition, on_continuum)
@@ -100,12 +101,12 @@ def _check_scenario(node: ast.Scenario, context: _ScenarioContext) -> _ScenarioC
                     raise ModelError(message, assignment.origin.span, "Give it a value where it is declared.")
                 value = if_else(condition, value, otherwise)
             formulas[assignment.name] = value
-        quantities = {name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()}
-        model = replace(model, quantities=quantities)
+        changed = {name: replace(x, value=formulas[name]) for name, x in model.quantities.items() if name in formulas}
+        model = replace(model, quantities={**model.quantities, **changed})
     start_lines = [change for change in node.changes if isinstance(change, ast.Start)]
-    starts = tuple(map_collecting_errors(lambda line: check_start_statement(line, resolver), start_lines))
+    starts = tuple(map_collecting_errors(lambda line: check_start_statement(line, checks.resolver), start_lines))
     scenario = Scenario(node.head.name, parent.name, model, cell_changes, tuple(restored), formulas, starts)
-    return _ScenarioContext(scenario, nodes, resolver)
+    return _ScenarioContext(scenario, nodes, checks)
 
 
 def _classify_changes(
@@ -150,20 +151,20 @@ def _wedges_named(node: ast.Name, model: CheckedModel) -> list[str]:
 
 
 def _check_changed_model(
-    nodes: ast.Nodes, scenario: ast.Scenario, parent_resolver: Resolver
-) -> tuple[CheckedModel, Resolver]:
-    """Checks `nodes`, the model's statements as `scenario` has changed them. Returns the model and its resolver.
+    nodes: ast.Nodes, scenario: ast.Scenario, parent: CheckedModel, parent_checks: StatementChecks
+) -> tuple[CheckedModel, StatementChecks]:
+    """Checks `nodes`, the model's statements as `scenario` has changed them. Returns the model and its checks.
 
-    A scenario that replaces a market removes the old market's variables, which `parent_resolver` still knows. An error
+    A scenario that replaces a market removes the old market's variables, which `parent` still knows. An error
     that calls one of them undeclared is reworded to say so.
     """
     try:
         # A scenario begins from its parent's solution, and the model's own starts may name what it replaces.
-        return check_model(tuple(node for node in nodes if not isinstance(node, ast.Start)))
+        return check_changed_model([node for node in nodes if not isinstance(node, ast.Start)], parent, parent_checks)
     except ModelError as combined:
         errors = combined.faults
         markets = {change.head.name for change in scenario.changes if isinstance(change, ast.Market)}
-        lost = [name for name, market in parent_resolver.namespace.market_of.items() if market.head.name in markets]
+        lost = [name for market in parent.markets if market.name in markets for name in market.variables]
         for error in errors:
             for name in lost:
                 if error.message == f"`{name}` is not declared":

@@ -8,6 +8,7 @@ one object, and comparing them takes one step.
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
+from typing import Any, cast
 
 import sympy
 from sympy.core.basic import ordering_of_classes
@@ -44,14 +45,14 @@ def _is_ordinary(expression: Expr) -> bool:
 
 
 @lru_cache(CACHE_SIZE)
-def _node(kind: type[Expr], arguments: tuple[Expr, ...]) -> Expr:
+def _node(kind: type, arguments: tuple[Expr, ...]) -> Expr:
     """Returns the operation on exactly these arguments."""
-    node = sympy.Expr.__new__(kind, *arguments)
+    node: Any = sympy.Expr.__new__(kind, *arguments)
     if issubclass(kind, sympy.Function):
         node.nargs = _ONE_ARGUMENT
     else:
         node.is_commutative = True
-    return node
+    return cast("Expr", node)
 
 
 def _sorted_node(kind: type[sympy.Add | sympy.Mul], number: Expr, others: Iterable[Expr]) -> Expr:
@@ -59,7 +60,7 @@ def _sorted_node(kind: type[sympy.Add | sympy.Mul], number: Expr, others: Iterab
     arguments = sorted(others, key=_sort_key)
     if number is not kind.identity or not arguments:
         arguments.insert(0, number)
-    return _node(kind, tuple(arguments)) if len(arguments) > 1 else arguments[0]
+    return _node(cast("type", kind), tuple(arguments)) if len(arguments) > 1 else arguments[0]
 
 
 def _without_number(term: Expr) -> tuple[Expr, ...]:
@@ -208,5 +209,5 @@ def with_renamed_arguments(expression: Expr, arguments: list[Expr]) -> Expr:
             return _sorted_node(type(expression), arguments[0], arguments[1:])
         return _sorted_node(type(expression), expression.identity, arguments)
     if isinstance(expression, sympy.Pow | sympy.exp | sympy.log):
-        return _node(type(expression), tuple(arguments))
+        return _node(expression.func, tuple(arguments))
     return expression.func(*arguments)

@@ -153,7 +153,7 @@ class Leaf(sympy.Symbol):
         existing leaf of the same name. Its fields are then overwritten with equal values, which is harmless.
         """
         check_time()
-        return cast("Self", _leaf_with_contents(cls, label, tuple(indices), operands))
+        return cast("Self", _leaf_with_contents(cls, label, tuple(indices), operands))  # type: ignore[arg-type]
 
     def _sympystr(self, printer: object) -> str:
         """Returns the leaf's name for SymPy's printer, which would otherwise mistake `Uniform` for SymPy's own."""

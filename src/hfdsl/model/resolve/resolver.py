@@ -72,6 +72,10 @@ class Resolver(CallResolver):
             raise definition
         return definition
 
+    def adopt_definition(self, definition: Quantity) -> None:
+        """Takes over a result of `definition_of` from a model in which that definition means the same."""
+        self._definitions[definition.name] = definition
+
     def mass_of(self, index: Index) -> Expr:
         """Returns how many identical firms the element `index` stands for. It is 1 in a set without masses."""
         return substitute_indices(self.set_mass(index.set), {self.namespace.sets[index.set].letter: index})
