@@ -1,3 +1,6 @@
+import casadi
+import numpy as np
+import pytest
 from helpers import close, load
 
 from hfdsl.api import prepare_study
@@ -29,3 +32,21 @@ def test_an_equation_that_is_linear_only_once_simplified_is_not_split_at_zero():
     system = build_system(ground_problem(pose_problem(economy), economy), assume_signs=False)
     outcome = Newton(system).solve(system.start)
     close([system.tables(outcome.point.x)[name].values[0] for name in ("p", "y")], [12, 2])
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["forward", "backward"])
+@pytest.mark.parametrize("lags", [(1, 2), (1, 30)])
+def test_long_cycles_of_linear_equations_keep_small_formulas(order, lags):
+    count = 70
+    lines, matrix = [], np.eye(count)
+    for i in range(count):
+        factors = " * ".join(f"x{(i - lag) % count}^{0.9 / len(lags)}" for lag in lags)
+        lines.append(f"var x{i} > 0; x{i} = {1 + i % 7 / 10} * {factors}")
+        matrix[i, [(i - lag) % count for lag in lags]] -= 0.9 / len(lags)
+    economy = prepare_study(load("\n".join(lines[::order])), {}, {}, 0, "auto").declared
+    system = build_system(ground_problem(pose_problem(economy), economy))
+    assert len(system.graph.explicit) > count / 3
+    assert max(casadi.n_nodes(block.value) for block in system.graph.explicit.values()) <= 100
+    tables = system.tables(Newton(system).solve(system.start).point.x)
+    expected = np.exp(np.linalg.solve(matrix, np.log(1 + np.arange(count) % 7 / 10)))
+    close([tables[f"x{i}"].values[0] for i in range(count)], expected)
