@@ -51,6 +51,9 @@ SAME_KEYS = {
     "zeros": (["01", "02", "10"], [1, 2, 10]),
     "zeros beside a word": (["01", "02", "GOV"], ["1", "2", "GOV"]),
     "trailing zeros": (["10.10", "10.20", "A"], [10.1, 10.2], 3),
+    "floats": (["1", "2", "A"], ["1.0", "2.0", "A"]),
+    "spaces": (["New York", "New Mexico", "Ohio"], ["New\u00a0York", "New  Mexico", "Ohio"]),
+    "R's names of padded codes": ([1, 2, 10], ["X01", "X02", "X10"]),
     "R's names": (["111CA", "311-312", "GFG"], ["X111CA", "X311.312", "GFG"]),
     "first days": (["2001-01-01", "2002-01-01", "2003-01-01"], [2001, 2002, 2003]),
     "last days": (["31/12/2001", "31/12/2002", "31/12/2003"], [2001, 2002, 2003]),
@@ -148,6 +151,9 @@ def test_indices_and_conditions_match_keys_as_a_join_does(tmp_path, formula):
         (["Steel", "Tools"], ["steel", "Tools"], 2, ['"steel"', '"Steel"']),
         (["Côte d'Ivoire", "Mali"], ["Cote dIvoire", "Mali"], 2, ['"Cote dIvoire"', "Côte"]),
         (["Germany", "Mali"], ["Germnay", "Mali"], 2, ['"Germnay"', '"Germany"']),
+        (["Korea", "Mali"], ["Korea, Rep.", "Mali"], 2, ['"Korea, Rep."', '"Korea"']),
+        (["A01", "F"], ["CPA_A01", "F"], 2, ['"CPA_A01"', '"A01"']),
+        (["1-2", "F"], ["02-Jan", "F"], 2, ['"02-Jan"', '"1-2"']),
         (["10", "B"], ["C10", "B"], 2, ['"C10"', '"10"']),
         (["01", "10"], ["001", "10"], 2, ['"001"', '"01"']),
         (["011", "10", "02"], ["11", "10", "2"], 6, ['"011"', "11"]),
@@ -299,3 +305,9 @@ def test_keys_may_span_two_rows_and_two_columns(tmp_path):
     lettered = ",,FRA,FRA,DEU,DEU\n,,A,B,A,B\nFRA,A,1,2,3,4\nFRA,B,5,6,7,8\nDEU,A,9,10,11,12\nDEU,B,13,14,15,16"
     text = text.replace("OPTIONS", "").replace('1, "FRA", 2]', '"A", "FRA", "B"]')
     assert solve_wide(tmp_path, lettered, text) == (10, [])
+
+
+def test_a_filter_that_catches_one_spelling_of_two_gets_a_note(tmp_path):
+    text = 'data b = "b.{}" where code != "steel"\nset row[i] = rows(b)\nreport total = sum(b.rate[i] for i in row)'
+    total, (note,) = solve(tmp_path, text, b=["Steel", "steel", "Tools"])
+    assert total == 5 and 'and so not with its "Steel"' in note

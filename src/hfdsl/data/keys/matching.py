@@ -22,6 +22,9 @@ from .periods import Period, read_period
 PART_SEPARATOR = ", "
 _NUMERAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _PADDED = re.compile(r"^0[0-9]+(?:\.[0-9]+)?$", re.MULTILINE)
+# A program that holds codes as floats writes 1 so.
+_ZERO_DECIMALS = re.compile(r"^[0-9]+\.0$", re.MULTILINE)
+_UNUSUAL_SPACE = re.compile(r"[^\S \n]|  ")
 _R_NAME_TRACE = re.compile(r"^X[\W\d]|\.", re.MULTILINE)
 _NOT_AN_R_NAME = re.compile(r"^[\d_]|[^\w.\n]", re.MULTILINE)
 # A list of periods shows itself within so many keys, also after a few titles such as "Country Name".
@@ -136,14 +139,15 @@ def _pair_numerals(first: _Side, second: _Side) -> _Pairs:
     """
     has_numbers = first.are_numbers or second.are_numbers
     is_padded = [not side.are_numbers and bool(_PADDED.search(side.lines)) for side in (first, second)]
-    if all(is_padded) or not (has_numbers or any(is_padded)):
+    has_zero_decimals = any(_ZERO_DECIMALS.search(side.lines) for side in (first, second))
+    if all(is_padded) or not (has_numbers or any(is_padded) or has_zero_decimals):
         return {}
 
     def without_zeros(key: str) -> str | None:
         if not _NUMERAL.fullmatch(key):
             return None
         whole, _, decimals = key.partition(".")
-        return f"{whole.lstrip('0')}.{decimals.rstrip('0') if has_numbers else decimals}"
+        return f"{whole.lstrip('0')}.{decimals.rstrip('0') if has_numbers or decimals == '0' else decimals}"
 
     pairs = _pair_by_form(first.unmatched, second.unmatched, without_zeros)
     if not pairs or not any(is_padded):
@@ -151,6 +155,13 @@ def _pair_numerals(first: _Side, second: _Side) -> _Pairs:
     lengths = {len(key) for key in (first if is_padded[0] else second).keys if key.isdigit()}
     shorter = {key: min(key, partner, key=len) for key, partner in pairs.items()}
     return {key: pairs[key] for key, bare in shorter.items() if not bare.isdigit() or len(bare) not in lengths}
+
+
+def _pair_spaced(first: _Side, second: _Side) -> _Pairs:
+    """Pairs keys that look the same, since they differ only in the kind or number of spaces between their words."""
+    if not any(_UNUSUAL_SPACE.search("\n".join(side.unmatched)) for side in (first, second)):
+        return {}
+    return _pair_by_form(first.unmatched, second.unmatched, lambda key: " ".join(key.split()))
 
 
 def _as_r_name(key: str) -> str:
@@ -163,6 +174,11 @@ def _pair_r_names(first: _Side, second: _Side) -> _Pairs:
     """Pairs keys with the titles that R made of them, if all the keys of one side are names that R allows."""
     for side in (first, second):
         if not side.are_numbers and _R_NAME_TRACE.search(side.lines) and not _NOT_AN_R_NAME.search(side.lines):
+            if first.are_numbers or second.are_numbers:
+                # The numbers may have lost zeros that the titles kept.
+                return _pair_by_form(
+                    first.unmatched, second.unmatched, lambda key: re.sub("^X0+", "X", _as_r_name(key))
+                )
             return _pair_by_form(first.unmatched, second.unmatched, _as_r_name)
     return {}
 
@@ -188,7 +204,7 @@ def _pair_periods(first: _Side, second: _Side) -> _Pairs:
     return _pair_by_form(periods[0], periods[1], enclosing)
 
 
-_RULES_FOR_ONE_PART = (_pair_numerals, _pair_r_names, _pair_periods)
+_RULES_FOR_ONE_PART = (_pair_numerals, _pair_spaced, _pair_r_names, _pair_periods)
 
 
 def _pair_by_parts(first: _Side, second: _Side) -> _Pairs:

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from hfdsl.data.arrays.values import as_text, is_missing, is_text
 from hfdsl.support.array_types import Array
+from .periods import MONTH_NAMES
 
 # Sound tables are searched for the same words too, so more keys than this would slow down an ordinary run.
 _MAX_KEYS_COMPARED = 20_000
@@ -17,27 +18,32 @@ _MAX_KEYS_SEARCHED = 200_000
 _MAX_KEYS_RETYPED = 1_000
 # Shorter words that differ by a letter are often different things, as the codes "EU" and "DEU" are.
 _MIN_LETTERS_RETYPED = 5
+_DAY_AND_MONTH = re.compile(rf"([0-9]{{1,2}})({'|'.join(MONTH_NAMES)})")
 _PREFIXED_CODE = re.compile(r"[a-z]{1,8} ?([0-9].*)")
 
 
-def find_near_miss(first: Array, second: Array) -> tuple[int, int] | None:
+def find_near_miss(first: Array, second: Array, may_be_shortened: bool = True) -> tuple[int, int] | None:
     """Returns the positions of a key in `first` and a key in `second` that nearly match, or None if no two do.
 
     They do if they differ only in case, accents, spaces, punctuation or leading zeros; in a prefix, as "C10" and "10"
-    do; or by one letter that is dropped or swapped with the next. Two numbers never do.
+    do; or by one letter that is dropped or swapped with the next. If they `may_be_shortened`, they also do if one is
+    the first words of the other, as with "Korea" and "Korea, Rep.". Two numbers never do.
     """
     if not len(first) or not len(second) or not (is_text(first) or is_text(second)):
         return None
     if len(first) > len(second):
-        pair = find_near_miss(second, first)
+        pair = find_near_miss(second, first, may_be_shortened)
         return (pair[1], pair[0]) if pair else None
     probed, searched = _simplify_all(first[:_MAX_KEYS_PROBED]), _simplify_all(second[:_MAX_KEYS_SEARCHED])
     for key, position in probed.items():
         if key in searched:
             return position, searched[key]
-    for is_reversed, (keys, others) in enumerate([(probed, searched), (searched, probed)]):
+    for is_reversed, (written, keys, others) in enumerate([(first, probed, searched), (second, searched, probed)]):
         for number, (key, position) in enumerate(keys.items()):
-            for variant in _variants(key, with_typing_errors=number < _MAX_KEYS_RETYPED):
+            variants = _without_prefix(key)
+            if number < _MAX_KEYS_RETYPED:
+                variants += _retyped(key) + _parts(str(written[position]), may_be_shortened)
+            for variant in variants:
                 if variant in others:
                     return (others[variant], position) if is_reversed else (position, others[variant])
     return None
@@ -76,11 +82,29 @@ def _simplify(key: str) -> str:
     return re.sub(r"\.0+$|[\W_]", "", key.casefold().replace("&", "and")).lstrip("0")
 
 
-def _variants(key: str, with_typing_errors: bool) -> Iterator[str]:
-    """Yields the simplified `key` without its prefix, and with each letter dropped or swapped with the next."""
-    if prefixed := _PREFIXED_CODE.fullmatch(key):
-        yield prefixed[1].lstrip("0")
-    if with_typing_errors and key.isalpha() and len(key) >= _MIN_LETTERS_RETYPED:
-        for place in range(len(key)):
-            yield key[:place] + key[place + 1 :]
-            yield key[:place] + key[place + 1 : place + 2] + key[place] + key[place + 2 :]
+def _without_prefix(key: str) -> list[str]:
+    """Returns the simplified `key` without the letters before its first digit, if it has both."""
+    prefixed = _PREFIXED_CODE.fullmatch(key)
+    return [prefixed[1].lstrip("0")] if prefixed else []
+
+
+def _retyped(key: str) -> list[str]:
+    """Returns what the simplified `key` may have been before a slip: one letter too many, or two in the wrong order.
+
+    A spreadsheet also turns a code such as "1-2" into the date "02-Jan".
+    """
+    if date := _DAY_AND_MONTH.fullmatch(key):
+        day, month = date[1], MONTH_NAMES.index(date[2]) + 1
+        return [f"{day}{month}", f"{month}{day}"]
+    if not key.isalpha() or len(key) < _MIN_LETTERS_RETYPED:
+        return []
+    splits = [(key[:place], key[place], key[place + 1 :]) for place in range(len(key))]
+    return [text for start, letter, end in splits for text in (start + end, start + end[:1] + letter + end[1:])]
+
+
+def _parts(key: str, may_be_shortened: bool) -> list[str]:
+    """Returns the simplified ends of `key` after a prefix such as "CPA_", and if it `may_be_shortened` its starts."""
+    parts = [key[mark.end() :] for mark in re.finditer("[_:]", key)]
+    if may_be_shortened:
+        parts += [key[: mark.start()] for mark in re.finditer("[ ,:(/]", key)]
+    return list(map(_simplify, parts))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 # Four digits outside these years are likelier to be a code or a count.
 FIRST_YEAR, LAST_YEAR = 1500, 2200
-_MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _YEAR = r"(?P<year>\d{4})"
 _TIME = r"(?:[ t]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:z|[-+]\d\d:?\d\d)?)?"
-_MONTH_NAME = rf"(?P<name>{'|'.join(_MONTH_NAMES)})[a-z]*"
+_MONTH_NAME = rf"(?P<name>{'|'.join(MONTH_NAMES)})[a-z]*"
 
 
 class Frequency(IntEnum):
@@ -67,7 +67,7 @@ def read_period(text: str) -> Period | None:
             if "quarter" in parts:
                 month = 3 * int(parts["quarter"]) - 2
             elif "name" in parts:
-                month = _MONTH_NAMES.index(parts["name"].lower()) + 1
+                month = MONTH_NAMES.index(parts["name"].lower()) + 1
             else:
                 month = int(parts.get("month", unstated))
             return Period(frequency, int(parts["year"]), month, int(parts.get("day", unstated)))

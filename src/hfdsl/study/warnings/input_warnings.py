@@ -12,6 +12,7 @@ from hfdsl.data.arrays.values import as_text, format_value, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import evaluate_on_absent_cells, find_selected_rows
 from hfdsl.data.evaluation.key_comparisons import as_comparable, find_possible_keys, locate_keys
+from hfdsl.data.keys.near_misses import find_same_words
 from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.analysis.taken_as_given import TakenAsGivenCheck
 from hfdsl.model.check.scenarios import Scenario
@@ -160,6 +161,10 @@ def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Exp
                 known, shown = as_text(keys.as_labelled().keys).tolist(), format_value(value.item())
                 hint = suggest(shown.strip('"'), known, f"It takes {quote_names(known, 5)}.")
                 yield f"{_describe_line(origin)} compares `{keys.name}` with {shown}, which it never is. {hint}"
+            elif pair := find_same_words(keys.keys, value.reshape(1)):
+                reported.add((keys.name, literal))
+                other = format_value(keys.keys[pair[0]])
+                yield f'{_describe_line(origin)} compares `{keys.name}` with "{value}", and so not with its {other}.'
 
 
 def _is_unknown(economy: Economy, expression: Expr) -> bool:

@@ -76,7 +76,8 @@ def _find_narrow_miss(join: KeyJoin) -> tuple[str, str] | None:
     unmatched, absent = join.unmatched_keys, join.absent_keys
     if not len(unmatched) or not (is_text(unmatched) or is_text(absent)):
         return None
-    if pair := find_near_miss(unmatched, absent):
+    # An input-output table has rows and columns such as "Imports" and "Imports of services", which are not one.
+    if pair := find_near_miss(unmatched, absent, may_be_shortened=join.wanted.name != HEADER):
         return format_value(unmatched[pair[0]]), format_value(absent[pair[1]])
     # The model's key may have found one row, and yet lose another that spells it differently.
     if pair := find_same_words(unmatched, join.wanted.keys):
