@@ -93,6 +93,7 @@ def test_a_command_imports_no_library_that_it_does_not_use(command, folder):
     assert {"numpy", "pandas", "sympy", "lark"} & (for_help := modules("--help")) == set() and "typer" in for_help
     command("solve", "oligopoly")
     unused = {"lark", "loky", "distributed", "matplotlib", "openpyxl", "yaml", "IPython", "hfdsl.estimate.dispatch"}
+    unused.add("llvmlite")
     # The sparse matrices of an older SciPy bring `scipy.linalg` with them.
     listing = [sys.executable, "-c", "import scipy.sparse, sys; print(*sys.modules)"]
     with_sparse = set(subprocess.check_output(listing, text=True).split())

@@ -8,12 +8,12 @@ total is a sum that the system stores as an extra variable. `LOG_ZERO` is a very
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import LOG_ZERO
+from hfdsl.compile.nested.fused_system import FusedSystem, find_nested_plan
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
@@ -21,36 +21,30 @@ from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 from hfdsl.support.array_types import FloatArray
 from .continuation import HOMOTOPY_TOLERANCE, run_continuation
+from .fused_newton import NewtonOptions, solve_fused
+from .newton_rules import (
+    ACCEPTABLE_TOLERANCE,
+    COARSE_TOLERANCE,
+    LOG_ZERO_ERROR,
+    MAX_HALVINGS,
+    MAX_ITERATIONS,
+    MAX_LOG_STEP,
+    MAX_SHORT_STEPS,
+    MAX_STALLED_STEPS,
+    MIN_STEPS_TO_STALL,
+    NEWTON_TOLERANCE,
+    SHORT_STEP_LENGTH,
+    STALL_RATIO,
+    SUFFICIENT_DECREASE,
+)
 from .regularity import find_unidentified_column
 from .unconverged_subsystem import find_unconverged_subsystem
 from .work_limit import charge_work
 
-# The largest error at which Newton's method stops. It is well under the verification's, which rounds differently.
-NEWTON_TOLERANCE = 1e-10
-# Rounding can keep a badly scaled equation from reaching the tolerance. This suffices once the errors stop falling.
-ACCEPTABLE_TOLERANCE = 1e-9
-# This is enough to compare profits at, and saves the last step or two in each round of entry.
-_COARSE_TOLERANCE = 1e-5
-# Near a root a few steps suffice. This leaves room for a slow approach, such as one unit a step down an exponential.
-_MAX_ITERATIONS = 60
-
-# An error this large comes from a term that is LOG_ZERO, perhaps under a small power. No log of a double is so large.
-_LOG_ZERO_ERROR = -LOG_ZERO / 50
 # One zero can force another. Each pass follows such a chain one link further, and costs an evaluation.
 _MAX_ZERO_PASSES = 3
 # An unknown with a smaller derivative would have to move absurdly far to take up such an error.
 _MIN_ZERO_DERIVATIVE = 1e-3
-
-# Backtracking starts from a step of at most this in any log. Since exp(710) overflows, longer ones are wasted trials.
-_MAX_LOG_STEP = 200.0
-# After this many halvings a step is too short to be progress, and another strategy is the better use of time.
-_MAX_HALVINGS = 15
-# The customary constant of Armijo's condition, which accepts almost any decrease.
-_SUFFICIENT_DECREASE = 1e-4
-# A step that is cut to less than this share of Newton's shows that the linear model is poor.
-_SHORT_STEP_LENGTH = 0.2
-# One or two short steps are common on the way to a root. This many in a row suggest a bad start.
-_MAX_SHORT_STEPS = 3
 
 # For fewer unknowns, building the elimination kernels takes longer than factoring the assembled matrix.
 _MIN_SIZE_FOR_KERNELS = 2000
@@ -83,6 +77,23 @@ class SolverOutcome:
     def x(self) -> FloatArray:
         """The coordinates of all the system's unknowns."""
         return self.point.x if self.all_unknowns is None else self.all_unknowns
+
+
+class _DeferredPoint(SystemPoint):
+    """A point of `system` whose residuals and derivatives are computed only if they are asked for."""
+
+    def __init__(self, system: System, lifted: FloatArray) -> None:
+        vars(self).update(lifted=lifted, _system=system)
+
+    @property
+    def x(self) -> FloatArray:
+        return self.lifted[: self._system.size]
+
+    def __getattr__(self, name: str):  # type: ignore[no-untyped-def]
+        if name not in {field.name for field in fields(SystemPoint)}:
+            raise AttributeError(name)
+        vars(self).update(vars(self._system.evaluate(self.x)) | vars(self))
+        return vars(self)[name]
 
 
 class Newton:
@@ -126,7 +137,7 @@ class Newton:
         return solve_in_kernels if solver.levels else factor_assembled()
 
     def solve(
-        self, x: FloatArray, iterations: int = _MAX_ITERATIONS, monotone: bool = False, allow_short_steps: bool = True
+        self, x: FloatArray, iterations: int = MAX_ITERATIONS, monotone: bool = False, allow_short_steps: bool = True
     ) -> SolverOutcome:
         """Solves from the coordinates `x`, and tests that the equations determine the answer.
 
@@ -136,19 +147,23 @@ class Newton:
             monotone: Whether every step must lower the merit. Otherwise it need only beat the worst of the last three.
             allow_short_steps: Whether to go on after several steps in a row have had to be cut short.
         """
+        if fused := self._try_fused(x, NewtonOptions(NEWTON_TOLERANCE, iterations, monotone, allow_short_steps)):
+            return fused
         with np.errstate(all="ignore"):
             # No name holds the first point, so that its memory serves the later ones.
             end, solve = self._iterate(self.initial_point(x), NEWTON_TOLERANCE, iterations, monotone, allow_short_steps)
         return self.assess_regularity(end.point, solve) if end.converged else end
 
     def refine(
-        self, point: SystemPoint, iterations: int = _MAX_ITERATIONS, allow_short_steps: bool = True
+        self, point: SystemPoint, iterations: int = MAX_ITERATIONS, allow_short_steps: bool = True
     ) -> SolverOutcome:
         """Runs Newton's method from a `point` that is already evaluated, and tests that the answer is determined.
 
         It takes at most `iterations` steps. Unless `allow_short_steps`, it gives up once the line search has shortened
         several steps in a row. Unlike `solve`, it does not first move any unknown to `LOG_ZERO`.
         """
+        if fused := self._try_fused(point.x, NewtonOptions(NEWTON_TOLERANCE, iterations, False, allow_short_steps)):
+            return fused
         with np.errstate(all="ignore"):
             end, solve = self._iterate(point, NEWTON_TOLERANCE, iterations, allow_short_steps=allow_short_steps)
         return self.assess_regularity(end.point, solve) if end.converged else end
@@ -158,9 +173,26 @@ class Newton:
 
         If `monotone`, every step must lower the merit.
         """
+        if fused := self._try_fused(x, NewtonOptions(COARSE_TOLERANCE, monotone=monotone, test_regularity=False)):
+            return fused
         with np.errstate(all="ignore"):
-            outcome, _ = self._iterate(self.initial_point(x), _COARSE_TOLERANCE, _MAX_ITERATIONS, monotone)
+            outcome, _ = self._iterate(self.initial_point(x), COARSE_TOLERANCE, MAX_ITERATIONS, monotone)
         return outcome
+
+    def _try_fused(self, x: FloatArray, options: NewtonOptions) -> SolverOutcome | None:
+        """Solves from `x` on fused kernels. Returns None if the system has none, or if they find no solution."""
+        system = self.system
+        if not system.use_schur_kernels or (plan := find_nested_plan(system.graph)) is None:
+            return None
+        fused = FusedSystem(system.graph, plan)
+        fused.load(system.split_by_group(x))
+        # A whole run takes about as long as this many evaluations on the general path.
+        charge_work(3 * system.size)
+        if not solve_fused(fused, options):
+            return None
+        lifted = np.empty(system.lifted_size)
+        fused.store(system.split_by_group(lifted))
+        return SolverOutcome(_DeferredPoint(system, lifted), True)
 
     def initial_point(self, x: FloatArray) -> SystemPoint:
         """Evaluates the system at `x`, after moving to about `LOG_ZERO` the log of each unknown that must be zero.
@@ -183,9 +215,9 @@ class Newton:
         Returns the new point, or None if no error is that large.
         """
         system = self.system
-        if max_abs(_relative(point.residuals, point)) < _LOG_ZERO_ERROR:
+        if max_abs(_relative(point.residuals, point)) < LOG_ZERO_ERROR:
             return None
-        is_far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _LOG_ZERO_ERROR * point.scales)
+        is_far = np.isfinite(point.residuals) & (np.abs(point.residuals) > LOG_ZERO_ERROR * point.scales)
         if not is_far.any():
             return None
         rows, columns = system.pattern
@@ -253,7 +285,7 @@ class Newton:
             if moved is None:
                 reason = "no step lowers the errors"
                 break
-            short_steps = short_steps + 1 if step_length < _SHORT_STEP_LENGTH else 0
+            short_steps = short_steps + 1 if step_length < SHORT_STEP_LENGTH else 0
             # Close to the root and after a small step, the factors are kept for the next step or the final test.
             step_size = max_abs(step) if error < 1e-3 else np.inf
             point, solve = moved, solve if step_size < 1e-2 else None
@@ -282,7 +314,7 @@ class Newton:
         if subsystem is None:
             return None
         smaller = System(subsystem.graph, use_schur_kernels=True)
-        end, _ = Newton(smaller)._iterate(smaller.evaluate(smaller.start), tolerance, _MAX_ITERATIONS, monotone)
+        end, _ = Newton(smaller)._iterate(smaller.evaluate(smaller.start), tolerance, MAX_ITERATIONS, monotone)
         self._may_use_subsystems = end.converged
         subsystem.store(smaller.split_by_group(end.point.lifted))
         return system.evaluate(lifted[: system.size]) if end.converged else None
@@ -293,8 +325,8 @@ class Newton:
         yield 1.0
         if all_finite(step):
             longest_in_logs = max_abs(step[~self.system.columns_in_levels[: len(step)]])
-            capped = min(1, _MAX_LOG_STEP / max(longest_in_logs, 1))
-            yield from (capped * 0.5**halvings for halvings in range(1, _MAX_HALVINGS + 1))
+            capped = min(1, MAX_LOG_STEP / max(longest_in_logs, 1))
+            yield from (capped * 0.5**halvings for halvings in range(1, MAX_HALVINGS + 1))
 
     def _line_search(
         self, point: SystemPoint, step: FloatArray, target: FloatArray | None, ceiling: float, check_partials: bool
@@ -309,7 +341,7 @@ class Newton:
             charge_work(self.system.size)
             trial = self.system.evaluate(point.x, step if step_length == 1 else step_length * step)
             merit = euclidean_norm(_relative(_residuals_from(target, trial), point))
-            is_lower = merit <= ceiling * (1 - _SUFFICIENT_DECREASE * step_length)
+            is_lower = merit <= ceiling * (1 - SUFFICIENT_DECREASE * step_length)
             if is_lower and (not check_partials or all(map(all_finite, trial.partials))):
                 return trial, step_length
         return None, 0.0
@@ -363,10 +395,10 @@ def _reason_to_stop(merits: list[float], error: float, iterations: int, short_st
         return "an equation has no value"
     if len(merits) > iterations:
         return f"{iterations} iterations were not enough"
-    # The merit may rise for a few steps, so it has stalled only if eight of them gain less than a tenth.
-    if len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8]):
+    earlier, latest = merits[:-MAX_STALLED_STEPS], merits[-MAX_STALLED_STEPS:]
+    if len(merits) > MIN_STEPS_TO_STALL and min(latest) > STALL_RATIO * min(earlier):
         return "the errors stopped falling"
-    return "several steps in a row had to be cut short" if short_steps >= _MAX_SHORT_STEPS else ""
+    return "several steps in a row had to be cut short" if short_steps >= MAX_SHORT_STEPS else ""
 
 
 def _residuals_from(target: FloatArray | None, point: SystemPoint) -> FloatArray:

@@ -14,9 +14,9 @@ from hfdsl.solve.linalg.lu import Solve
 from hfdsl.support.array_types import FloatArray
 
 # A solution is not determined if an error in the equations moves it this many times as far: by 1, at the tolerance.
-_MAX_SENSITIVITY = 1e10
+MAX_SENSITIVITY = 1e10
 # Nor is it if one more Newton step would be longer than this, as when a variable runs off while the errors fade.
-_MAX_FINAL_STEP = 1e-4
+MAX_FINAL_STEP = 1e-4
 # Finding the null space takes a dense SVD, whose time grows with the cube of the size.
 _MAX_SVD_SIZE = 1500
 # The random probe repeats after this many numbers, which saves drawing millions. A prime matches no block's size.
@@ -37,13 +37,13 @@ def find_unidentified_column(system: System, point: SystemPoint, factor: Callabl
     try:
         solve = factor()
         # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
-        response = np.abs(solve(probe + point.residuals * (_MAX_SENSITIVITY / _MAX_FINAL_STEP)))
+        response = np.abs(solve(probe + point.residuals * (MAX_SENSITIVITY / MAX_FINAL_STEP)))
     except np.linalg.LinAlgError:
         # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
         return None if np.isinf(point.jacobian).any() else _find_null_column(system, point)
     if any(unknown.in_levels for unknown in system.graph.unknowns):
         response *= _inverse_units(system, point)
-    return int(response.argmax()) if response.max() > _MAX_SENSITIVITY else None
+    return int(response.argmax()) if response.max() > MAX_SENSITIVITY else None
 
 
 def _inverse_units(system: System, point: SystemPoint) -> FloatArray:

@@ -11,7 +11,7 @@ from hfdsl.compile.system.system import System
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 # With a larger share of the rows, building the subsystem costs about as much as its smaller steps save.
-_MAX_ROW_SHARE = 0.25
+MAX_LAGGING_SHARE = 0.25
 
 
 def find_unconverged_subsystem(
@@ -35,7 +35,7 @@ def find_unconverged_subsystem(
     sector_mask[row_sectors[is_unconverged]] = True
     sector_mask[-1] = False
     row_mask = sector_mask[row_sectors]
-    if not 0 < np.count_nonzero(row_mask) <= _MAX_ROW_SHARE * system.size:
+    if not 0 < np.count_nonzero(row_mask) <= MAX_LAGGING_SHARE * system.size:
         return None
     blocks = [residual.block for residual in graph.residuals]
     block_masks = dict(zip(blocks, np.split(row_mask, system.first_rows[1:-1]), strict=True))
