@@ -4,17 +4,15 @@ A row is one potential seller in the market, and an outsider is a row that does 
 its gain from selling less its cost of entry.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.data.arrays.frame import find_distinct_rows
-from hfdsl.data.arrays.indexing import segment_max
-from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.statistics.group_statistics import rank_in_groups
 from hfdsl.derive.markets.partials import letters_and_ancestors
 from hfdsl.errors import HfdslError, ModelError
 from hfdsl.model.analysis.separability import is_separable_by
@@ -22,18 +20,35 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import inline_references, map_leaves, names_in
 from hfdsl.model.ir.sets import ancestry
-from hfdsl.model.ir.statements import IN_LEVELS, Domain, Equation, Market, Origin
-from hfdsl.support.array_types import BoolArray, FloatArray
+from hfdsl.model.ir.statements import IN_LEVELS, Domain, Equation, Market, Origin, Quantity
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .ranking import mark_best
 
 # A gain within this share of the cost is a tie and makes no one move, or the solver's own error would decide entry.
 _TIE_TOLERANCE = 1e-9
 # A surplus disproves its upper bound only if it exceeds it by this share, since the bound is solved for roughly.
 _BOUND_TOLERANCE = 1e-6
 # The version under which the outsiders' problem reads the economy as it was before they entered.
-_BEFORE_ENTRY = "#before"
+BEFORE_ENTRY = "#before"
 
-# Solves the outsiders' problem roughly, from a starting economy. It raises an HfdslError if it fails.
-OutsiderSolver = Callable[[Economy, Problem], Economy]
+
+@dataclass(frozen=True, eq=False)
+class OutsiderProblem:
+    """The problem in which each row acts as a small firm, and takes all aggregates as fixed at their old values.
+
+    Attributes:
+        model: The variant of the model in which every firm is too small to affect any aggregate.
+        firms: The equations and unknowns that are indexed by firm. They read sums over firms from `BEFORE_ENTRY`.
+        gain_and_cost: The two sides of the condition for entry, which read those sums too.
+        aggregates: The other variables that any of these formulas reads, by name.
+        reads_sums: Whether any formula has such a sum.
+    """
+
+    model: CheckedModel
+    firms: Problem
+    gain_and_cost: tuple[Equation, ...]
+    aggregates: dict[str, Quantity]
+    reads_sums: bool
 
 
 def net_gain(gain: FloatArray, cost: FloatArray) -> FloatArray:
@@ -99,17 +114,15 @@ class PotentialSellers:
         scores = np.zeros(self.cells.size) if self._priority is None else self._priority
         return everyone if self._entry.from_all else self._best_in_submarkets(everyone, scores)
 
-    def surplus(
-        self, economy: Economy, sellers: BoolArray, rewrite: Callable[[Expr], Expr] = lambda side: side
-    ) -> FloatArray:
+    def surplus(self, economy: Economy, sellers: BoolArray, gain_and_cost: Sequence[Equation] = ()) -> FloatArray:
         """Returns each seller's gain less its cost, and NaN for each outsider.
 
-        `economy` must be solved for the rows marked in `sellers`. `rewrite` is applied to the formulas of gain and cost
-        before they are evaluated. Raises a ModelError if the surplus of some seller is undefined.
+        `economy` must be solved for the rows marked in `sellers`. `gain_and_cost` may replace the market's own
+        formulas. Raises a ModelError if the surplus of some seller is undefined.
         """
         with self.origin.error_location():
             evaluator = economy.evaluator(self._market.rows)
-            gain, cost = (evaluator.numbers(rewrite(side)) for side in (self._entry.gain, self._entry.cost))
+            gain, cost = (evaluator.numbers(side.left) for side in gain_and_cost or self.gain_and_cost)
             if (is_undefined := np.isnan(gain - cost)).any():
                 cell = evaluator.describe(int(is_undefined.argmax()))
                 raise ModelError(f"the condition for entry has no value{cell}")
@@ -129,10 +142,9 @@ class PotentialSellers:
 
     def find_entrants(
         self,
-        solved: Callable[[], Economy],
         sellers: BoolArray,
         try_sellers: Callable[[BoolArray], FloatArray],
-        solve_outsiders: OutsiderSolver,
+        try_outsiders: Callable[[BoolArray], FloatArray],
         find_all: bool,
     ) -> list[tuple[int, float]]:
         """Returns the row and surplus of outsiders that would profit after entering alone, highest priority first.
@@ -141,32 +153,32 @@ class PotentialSellers:
         If a trial exceeds its bound, the bounds are dropped for good and the search starts over.
 
         Args:
-            solved: Returns the equilibrium among the present sellers.
             sellers: A mask of the present sellers.
             try_sellers: Takes a mask of sellers, and returns their surpluses once markets and firms have adjusted.
-            solve_outsiders: Solves the problem that gives the upper bounds.
+            try_outsiders: Takes a mask of outsiders, and returns their surpluses in the `outsider_problem`.
             find_all: Whether to find every such outsider, rather than the first in each submarket.
         """
         if sellers.all():
             return []
-        bounds = self._surplus_bounds(solved, sellers, solve_outsiders)
-        # An infinite score would overflow when it is rounded for ranking.
-        scores = np.nan_to_num(bounds, posinf=1e300) if self._priority is None else self._priority
-        untried, entrants = ~sellers & (bounds > 0), []
+        bounds = self._surplus_bounds(sellers, try_outsiders)
+        scores = bounds if self._priority is None else self._priority
+        untried = ~sellers & (bounds > 0)
+        entrants: list[tuple[int, float]] = []
         if not self._has_tested_bounds:
             # The first time, each submarket's best outsider is tried however low its bound, as a test of the bounds.
             self._has_tested_bounds = True
             untried |= self._best_in_submarkets(~sellers, bounds)
         while untried.any():
             tried = self._best_in_submarkets(untried, scores)
-            surplus = np.where(tried, try_sellers(tried | (sellers & self._shares_submarket(tried))), np.nan)
-            if np.any(surplus > bounds + _BOUND_TOLERANCE * np.abs(bounds)):
+            rows = np.flatnonzero(tried)
+            surplus = try_sellers(tried | (sellers & self._shares_submarket(tried)))[rows]
+            if np.any(surplus > bounds[rows] + _BOUND_TOLERANCE * np.abs(bounds[rows])):
                 self._trusts_bounds = False
-                return self.find_entrants(solved, sellers, try_sellers, solve_outsiders, find_all)
-            entrants += [(int(row), float(surplus[row])) for row in np.flatnonzero(surplus > 0)]
+                return self.find_entrants(sellers, try_sellers, try_outsiders, find_all)
+            entrants += zip(rows[surplus > 0].tolist(), surplus[surplus > 0].tolist(), strict=True)
             untried &= ~tried
-            if not find_all:
-                untried &= ~self._shares_submarket(surplus > 0)
+            if not find_all and untried.any():
+                untried &= ~self._shares_submarket(rows[surplus > 0])
         return sorted(entrants, key=lambda entrant: -scores[entrant[0]])
 
     def _is_by_firm(self, domain: Domain, model: CheckedModel) -> bool:
@@ -187,11 +199,11 @@ class PotentialSellers:
         }
         return Problem(equations, unknowns)
 
-    def _shares_submarket(self, mask: BoolArray) -> BoolArray:
-        """Marks every row whose submarket has a row that is marked in `mask`."""
+    def _shares_submarket(self, rows: BoolArray | IntArray) -> BoolArray:
+        """Marks every row whose submarket has one of these `rows`, which are given as a mask or by position."""
         has_marked_row = np.zeros(self._submarket_count, bool)
-        has_marked_row[self._submarkets[mask]] = True
-        return has_marked_row[self._submarkets]
+        has_marked_row[self._submarkets[rows]] = True
+        return has_marked_row.take(self._submarkets)
 
     def _best_in_submarkets(self, candidates: BoolArray, scores: FloatArray, better_half: bool = False) -> BoolArray:
         """Marks, in each submarket, the one row with the highest score among those marked in `candidates`.
@@ -200,54 +212,43 @@ class PotentialSellers:
         with equal `scores`, the earlier ranks higher.
         """
         rows, is_best = np.flatnonzero(candidates), np.zeros(len(candidates), bool)
-        submarkets = self._submarkets[rows]
-        # Single precision keeps rounding errors from breaking ties between equal firms. The exponent keeps its range.
-        mantissas, exponents = np.frexp(scores[rows])
-        rounded = np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
-        if better_half:
-            is_best[rows] = rank_in_groups(rounded, submarkets) <= np.bincount(submarkets)[submarkets] // 2
-        else:
-            # Ranking sorts, so only those that tie for the top are ranked.
-            is_top = rounded == segment_max(rounded, submarkets, self._submarket_count)[submarkets]
-            is_best[rows[is_top]] = rank_in_groups(rounded[is_top], submarkets[is_top]) <= 1
+        is_best[rows] = mark_best(scores[rows], self._submarkets[rows], better_half)
         return is_best
 
-    def _surplus_bounds(
-        self, solved: Callable[[], Economy], sellers: BoolArray, solve_outsiders: OutsiderSolver
-    ) -> FloatArray:
+    def _surplus_bounds(self, sellers: BoolArray, try_outsiders: Callable[[BoolArray], FloatArray]) -> FloatArray:
         """Returns an upper bound on the surplus that each outsider would have after entering.
 
-        The bound is the outsider's surplus if its entry moved no aggregate of the economy that `solved` returns. When
-        goods are substitutes, a real entrant can gain no more. `solve_outsiders` solves for all outsiders at once.
+        The bound is the outsider's surplus if its entry moved no aggregate, which `try_outsiders` finds for all of them
+        at once. When goods are substitutes, a real entrant can gain no more.
 
         The bound is infinite for the present `sellers`, and in submarkets that have no seller. It is infinite for every
         row if the bounds cannot be computed, or have ever proved wrong.
         """
-        bounds, outsiders = np.full(len(sellers), np.inf), ~sellers & self._shares_submarket(sellers)
+        outsiders = ~sellers & self._shares_submarket(sellers)
         try:
-            if self._trusts_bounds and outsiders.any() and self._outsider_problem:
-                start = solved().with_changes(
-                    {self.active: Table(self.cells, outsiders.astype(float))},
-                    model=self._monopolistic().model,
-                    versions={_BEFORE_ENTRY: solved()},
-                )
-                entered = solve_outsiders(start, self._outsider_problem)
-                bounds[outsiders] = self.surplus(entered, outsiders, self._with_sums_before_entry)[outsiders]
+            if self._trusts_bounds and outsiders.any() and self.outsider_problem:
+                return np.where(outsiders, try_outsiders(outsiders), np.inf)
         except HfdslError:
             self._trusts_bounds = False
-        return bounds
+        return np.full(len(sellers), np.inf)
 
     @cached_property
-    def _outsider_problem(self) -> Problem | None:
-        """The problem in which each row acts as a small firm that takes all aggregates as fixed at their old values.
+    def outsider_problem(self) -> OutsiderProblem | None:
+        """The problem that bounds the outsiders' surpluses.
 
-        It is None if the rows affect each other even then, since they could not all be tried at once.
+        It is None if the rows affect each other even as small firms, since they could not all be tried at once.
         """
-        model = self._monopolistic().model
-        firms = self._firm_problem(pose_problem(self._monopolistic()), model)
+        model, whole = self._monopolistic().model, pose_problem(self._monopolistic())
+        firms = self._firm_problem(whole, model)
         equations = tuple(equation.map_sides(self._with_sums_before_entry) for equation in firms.equations)
-        is_separable = all(is_separable_by(x, equations, firms.unknowns, model) for x in self._market.rows.letters)
-        return Problem(equations, firms.unknowns) if is_separable else None
+        if not all(is_separable_by(x, equations, firms.unknowns, model) for x in self._market.rows.letters):
+            return None
+        gain_and_cost = tuple(side.map_sides(self._with_sums_before_entry) for side in self.gain_and_cost)
+        sides = [side for equation in (*equations, *gain_and_cost) for side in (equation.left, equation.right)]
+        names = frozenset().union(*map(names_in, sides)) - firms.unknowns.keys()
+        aggregates = {name: unknown for name, unknown in whole.unknowns.items() if name in names}
+        reads_sums = any(names_in(side, BEFORE_ENTRY) for side in sides)
+        return OutsiderProblem(model, Problem(equations, firms.unknowns), gain_and_cost, aggregates, reads_sums)
 
     def _with_sums_before_entry(self, expression: Expr) -> Expr:
         """Returns the expression with its sums over firms read from the economy as it was before anyone entered."""
@@ -255,7 +256,7 @@ class PotentialSellers:
 
         def fix_sums(leaf: Leaf) -> Expr:
             if isinstance(leaf, Reduce) and self._is_by_firm(Domain(leaf.body.bound_letters), model):
-                return inline_references(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE_ENTRY))
+                return inline_references(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, BEFORE_ENTRY))
             return leaf.map_operands(self._with_sums_before_entry) if isinstance(leaf, Op) else leaf
 
         return map_leaves(expression, fix_sums)

@@ -29,8 +29,8 @@ from hfdsl.model.ir.rewrite import substitute_indices
 from hfdsl.model.ir.statements import Bounds, Market
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .entrants import OutsiderSolver, PotentialSellers
-from .rounds import RecompiledRounds, RestrictedRounds, RoundEquilibrium, RoundSolver, Sellers
+from .entrants import PotentialSellers
+from .rounds import Methods, RoundEquilibrium, Rounds, Sellers
 
 # A round admits at most one firm to each submarket, so large ones need many. Cycles are caught long before this.
 _MAX_ROUNDS = 2000
@@ -38,18 +38,21 @@ _MAX_ROUNDS = 2000
 _MAX_GENERAL_EQUILIBRIUM_TRIALS = 40
 # The gain of every row that sells nothing. It is one value, so that none does better on entering than its upper bound.
 _WORST_GAIN = sympy.Float(-1e30)
+_SEARCH_ALONE = Methods(masks=False, nested_loops=False, search=True)
 _log = logging.getLogger(__name__)
 
 # A change to the model that allows for firms that can sell nothing.
 _ModelVariant = Callable[[CheckedModel], CheckedModel]
+# Takes an equilibrium, other sellers and the position of a market, and returns the surpluses in that market.
+_TrialSolver = Callable[[RoundEquilibrium, Sellers, int], FloatArray]
 
 
 def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> Solution:
     """Solves for who trades in each market with entry, and for the equilibrium among those who do.
 
-    The entry game is played in several ways, until one succeeds. The attempts differ in whether all rounds share
-    one compiled system, and in how the model allows for firms that can sell nothing. If every attempt fails, the error
-    of the last one is raised. `subject` is the phrase by which messages name the economy.
+    The entry game is played in several ways, until one succeeds. The attempts differ in how the model allows for
+    firms that can sell nothing, and in the methods that their rounds may use. If every attempt fails, the error of the
+    last one is raised. `subject` is the phrase by which messages name the economy.
     """
     model = economy.model
     economy = economy.with_changes(restored=[market.entry.active for market in model.markets if market.entry])
@@ -60,28 +63,32 @@ def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> 
     elif _has_choke_price(model):
         variants.append(_relax_quantity_bounds)
 
-    attempts: list[tuple[_ModelVariant | None, bool]] = []
     # Which inequalities bind changes from round to round, so that one compiled system cannot serve a model with any.
-    if context.solver != "ipopt" and not model.complementarities:
-        attempts += [(variant, True) for variant in variants]
-    if len(_close_quantity_bounds(model).complementarities) > len(model.complementarities):
-        attempts.append((_close_quantity_bounds, False))
-    attempts += [(variant, False) for variant in reversed(variants)]
+    can_mask = context.solver != "ipopt" and not model.complementarities
+    attempts: list[tuple[_ModelVariant | None, Methods]] = []
+    if variants == [None]:
+        attempts.append((None, Methods(masks=can_mask, nested_loops=True, search=True)))
+    else:
+        # A search is slow to fail, so all variants get a quick try first. The model as written is likely to fail for
+        # firms that can sell nothing, and then nested loops do not help either.
+        attempts += [(x, Methods(masks=True, nested_loops=bool(x), search=False)) for x in variants if can_mask]
+        if len(_close_quantity_bounds(model).complementarities) > len(model.complementarities):
+            variants.append(_close_quantity_bounds)
+        attempts += [(variant, _SEARCH_ALONE) for variant in reversed(variants)]
 
     suffixes: dict[_ModelVariant | None, str] = {
         None: "",
         _relax_quantity_bounds: ", with negative quantities",
         _close_quantity_bounds: ", with corners at zero",
     }
-    for number, (variant, compile_once) in enumerate(attempts, 1):
-        how = "on one compiled system" if compile_once else "compiled one by one"
+    for number, (variant, methods) in enumerate(attempts, 1):
+        how = "on one compiled system" if methods.masks else "compiled one by one"
         name = f"rounds of entry {how}{suffixes[variant]}"
         _log.info("trying %s", name)
         try:
             if variant:
-                return _solve_variant(variant, economy, context, subject, compile_once)
-            # If a variant is still to come, a failure is likely due to firms that can sell nothing. No fallback helps.
-            return _solve_entry_game(economy, context, subject, compile_once, use_fallback=len(variants) == 1)
+                return _solve_variant(variant, economy, context, subject, methods)
+            return _solve_entry_game(economy, context, subject, methods)
         except HfdslError as error:
             if number == len(attempts):
                 raise
@@ -90,36 +97,35 @@ def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> 
 
 
 def _solve_variant(
-    variant: _ModelVariant, economy: Economy, context: SolverContext, subject: str, compile_once: bool
+    variant: _ModelVariant, economy: Economy, context: SolverContext, subject: str, methods: Methods
 ) -> Solution:
     """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written.
 
-    `variant` transforms the model so that it allows for firms that can sell nothing. With `compile_once`, all rounds
-    are solved on one compiled system, and otherwise each is compiled anew. Raises a SolveError about `subject` if no
-    equilibrium is found.
+    `variant` transforms the model so that it allows for firms that can sell nothing. Raises a SolveError about
+    `subject` if the `methods` find no equilibrium.
     """
     model = economy.model
     # A start from monopolistic conduct needs that model derived from the original, with `variant` applied afterwards.
     variant_context = replace(context, monopolistic=cache(lambda _: variant(context.monopolistic(model))))
-    solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, subject, compile_once)
+    solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, subject, methods)
     return _restore_quantity_bounds(solution, model, subject)
 
 
-def _solve_entry_game(
-    economy: Economy, context: SolverContext, subject: str, compile_once: bool, use_fallback: bool = True
-) -> Solution:
-    """Sets up the entry game for the economy's model as it stands, plays it, and returns the equilibrium.
-
-    With `compile_once`, all rounds are solved on one compiled system, and otherwise each is compiled anew.
-    `use_fallback` matters only with `compile_once`. It lets a round try a second method if Newton's method fails.
-    """
+def _solve_entry_game(economy: Economy, context: SolverContext, subject: str, methods: Methods) -> Solution:
+    """Sets up the entry game for the economy's model as it stands, plays it, and returns the equilibrium."""
     whole = pose_problem(economy)
     monopolistic = cache(lambda: economy.with_changes(model=context.monopolistic(economy.model)))
     markets = [PotentialSellers(economy, whole, x, monopolistic) for x in economy.model.markets if x.entry]
-    recompiled = RecompiledRounds(economy, markets, context, subject)
-    rounds = RestrictedRounds(economy, markets, whole, use_fallback) if compile_once else recompiled
-    # The outsiders' problem is no part of the one compiled system, and so is always compiled anew.
-    return EntryGame(markets, rounds, recompiled.solve_outsiders, subject).play()
+    rounds = Rounds(economy, whole, markets, methods, context, subject)
+    try:
+        return EntryGame(markets, rounds, subject).play()
+    except HfdslError as error:
+        if not (methods.search and rounds.has_used_masks):
+            raise
+        # The compiled system assumes signs that may have led the game astray.
+        _log.info("rounds of entry on one compiled system gave way: %s", error.message)
+    _log.info("trying rounds of entry compiled one by one")
+    return _solve_entry_game(economy, context, subject, _SEARCH_ALONE)
 
 
 class _Entrant(NamedTuple):
@@ -137,13 +143,11 @@ class EntryGame:
     Attributes:
         markets: The potential sellers of each such market.
         rounds: Solves the economy for the sellers of each round.
-        solve_outsiders: Solves the problem that bounds what outsiders could gain.
         subject: The economy's name in messages.
     """
 
     markets: Sequence[PotentialSellers]
-    rounds: RoundSolver
-    solve_outsiders: OutsiderSolver
+    rounds: Rounds
     subject: str
 
     def play(self) -> Solution:
@@ -207,15 +211,15 @@ class EntryGame:
         each is then tried again with the whole economy adjusting, and is kept only if it still profits.
         """
 
-        def try_sellers(position: int, mask: BoolArray) -> FloatArray:
-            """Returns the surpluses in the market at `position` if its sellers were the rows marked in `mask`."""
-            changed = (*sellers[:position], mask, *sellers[position + 1 :])
-            return self.rounds.solve_markets(current, changed, position)
+        def try_rows(solve: _TrialSolver, position: int, mask: BoolArray) -> FloatArray:
+            """Returns the surpluses that `solve` finds in the market at `position` if the rows in `mask` sell there."""
+            return solve(current, (*sellers[:position], mask, *sellers[position + 1 :]), position)
 
         entrants = []
         for position, market in enumerate(self.markets):
-            trial = partial(try_sellers, position)
-            profitable = market.find_entrants(current.economy, sellers[position], trial, self.solve_outsiders, thorough)
+            try_sellers = partial(try_rows, self.rounds.solve_markets, position)
+            try_outsiders = partial(try_rows, self.rounds.solve_outsiders, position)
+            profitable = market.find_entrants(sellers[position], try_sellers, try_outsiders, thorough)
             entrants += [_Entrant(position, row, surplus) for row, surplus in profitable]
         if not thorough or len(entrants) > _MAX_GENERAL_EQUILIBRIUM_TRIALS:
             return entrants

@@ -1,42 +1,31 @@
-"""Solves the economy for the sellers of each round of entry and exit, in one of two ways.
+"""Solves the economy for the sellers of each round of entry and exit, and the parts of it that judge outsiders.
 
-`RestrictedRounds` is the fast way, and is tried first unless the model has complementarities or IPOPT was asked for.
-It compiles one system for all who could sell, masks the outsiders' rows, and has only Newton's method with one
-fallback. Wherever that is not enough it raises an HfdslError, and the game starts over with `RecompiledRounds`, in
-which each round is a full search, with inequalities and every strategy.
-
-Both have the methods `solve_roughly`, `solve_exactly` and `solve_markets`, which raise an HfdslError if they fail.
+The problem is compiled once, for all potential sellers, and each solve uses the rows of those who sell. Where that is
+impossible or finds no solution, the solver's general search takes over, on an economy that has only those rows.
 
 A row is one potential seller, and an outsider is a row that does not sell. A surplus is the gain from selling less the
-cost of entry.
+cost of entry. Arrays of surpluses have a value for each potential row, which is NaN for an outsider.
 """
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
-from hfdsl.compile.formulation.masks import NotMaskable, SwitchSetting
-from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas
-from hfdsl.compile.graph.graph import CellGroup, Graph, Unknown
-from hfdsl.compile.graph.subsystem import Subsystem
-from hfdsl.compile.system.compiled_blocks import CompiledBlock
-from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.compile.build import with_unknown_values
+from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.arrays.tables import Table, with_rows_replaced
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import SolveError
+from hfdsl.errors import HfdslError, SolveError
+from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.inequalities.complementarity import AnySearch, build_search
-from hfdsl.solve.nonlinear.decomposition import solve_nested
-from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray, FloatArray
-from hfdsl.support.stopwatch import timing
-from .entrants import PotentialSellers, net_gain
+from .entrants import BEFORE_ENTRY, OutsiderProblem, PotentialSellers, net_gain
+from .masked_system import MaskedSystem, Observed
 
 # For each market with entry, a mask of its potential rows that sell.
 Sellers = tuple[BoolArray, ...]
@@ -48,81 +37,204 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RoundEquilibrium:
-    """The equilibrium among one round's sellers.
+    """The equilibrium among one round's sellers. Its functions do their work only when they are called.
 
     Attributes:
-        surpluses: For each market, the gain less the cost of each potential row, or NaN for an outsider.
+        surpluses: The surpluses in each market.
+        tables: Returns the value of each variable in all potential rows. An outsider has the last that it had.
         economy: Returns the solved economy, which may be unverified.
         solution: Returns the solved economy as a verified solution, or raises a SolveError if it fails verification.
     """
 
     surpluses: list[FloatArray]
+    tables: Callable[[], dict[str, Table]]
     economy: Callable[[], Economy]
     solution: Callable[[], Solution]
 
 
-def _with_sellers(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> Economy:
-    """Returns the economy in which only these sellers have rows in the markets with entry."""
-    switches = {x.active: Table(x.cells, mask.astype(float)) for x, mask in zip(markets, sellers, strict=True)}
-    return economy.with_changes(switches)
+@dataclass(frozen=True)
+class Methods:
+    """The ways in which a round may be solved. They are tried in this order.
+
+    Attributes:
+        masks: Newton's method on the rows of the one compiled system.
+        nested_loops: Steps in the aggregates alone, on the same rows.
+        search: The general search, which compiles the round's own economy.
+    """
+
+    masks: bool
+    nested_loops: bool
+    search: bool
 
 
-def _evaluate_surpluses(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> list[FloatArray]:
-    """Returns the surpluses in each market of an economy solved for these sellers, from the formulas as written."""
-    return [market.surplus(economy, mask) for market, mask in zip(markets, sellers, strict=True)]
+class Rounds:
+    """Solves `problem` for one set of sellers after another, each time from the latest values.
 
+    `economy` has every potential seller in, and `subject` is the phrase by which errors name it.
 
-class RecompiledRounds:
-    """Solves each round by compiling the model anew for that round's sellers, and searching for a solution.
-
-    `subject` is the phrase by which errors name the economy.
+    Attributes:
+        has_used_masks: Whether any result came from the one compiled system.
     """
 
     def __init__(
-        self, economy: Economy, markets: Sequence[PotentialSellers], context: SolverContext, subject: str
+        self,
+        economy: Economy,
+        problem: Problem,
+        markets: Sequence[PotentialSellers],
+        methods: Methods,
+        context: SolverContext,
+        subject: str,
     ) -> None:
-        self._economy, self._markets, self._context, self._subject = economy, markets, context, subject
-        # The latest value of each variable for every potential seller, so that an entrant has a good start.
-        self._latest = {x.name: economy.table(x.name) for x in economy.model.quantities_with_role("var")}
-        self._last_round: tuple[Sellers, Economy] = (), economy
+        self._economy, self._problem, self._markets = economy, problem, markets
+        self._methods, self._context, self._subject = methods, context, subject
+        self._switches = frozenset(market.active for market in markets)
+        # The latest values for every potential seller, so that an entrant has a good start. While there is a masked
+        # system it has later ones, and these are brought up to date only for a search.
+        self._latest = {name: economy.table(name) for name in problem.unknowns}
+        self._masked = self._compile(economy) if methods.masks else None
+        self._masked_outsiders: dict[OutsiderProblem, MaskedSystem] = {}
+        self._last_round: tuple[Sellers, Economy | None] = (), None
+        self.has_used_masks = False
 
     def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
-        """Solves for these sellers by one quick try, or else by a full search. Returns each market's surpluses."""
-        search = self._search_from_latest(_with_sellers(self._economy, self._markets, sellers))
+        """Solves for these sellers to a loose tolerance, and returns the surpluses in each market."""
+        self._last_round, nested_loops = (sellers, None), self._methods.nested_loops
+        if surpluses := self._try_masked(sellers, lambda x: x.solve_roughly(self._masks(sellers), None, nested_loops)):
+            return surpluses
+        search = self._search_from_latest(self._with_sellers(self._economy, sellers))
         # Full steps can go round in a circle in a sector with one dominant firm, and a large sample has such sectors.
         solved = search.solve_unverified(monotone=True) or search.solve(self._subject).economy
         self._store_latest(solved)
         self._last_round = sellers, solved
-        return _evaluate_surpluses(solved, self._markets, sellers)
+        if self._masked:
+            # Later rounds start close to their solutions, so the compiled system is likely to serve again.
+            self._masked = self._compile(self._economy.with_changes(self._latest))
+        return self._evaluate_surpluses(solved, sellers)
 
     def solve_exactly(self) -> RoundEquilibrium:
-        """Runs a full search from the last rough solution, and returns the verified equilibrium."""
+        """Takes the last result of `solve_roughly` to full precision, and returns that equilibrium."""
         sellers, start = self._last_round
-        solution = build_search(start, self._context).solve(self._subject)
+        masks = self._masks(sellers)
+        surpluses = self._try_masked(sellers, lambda x: x.solve_part(masks, self._problem) if start else x.refine())
+        if surpluses and self._masked:
+            return self._unverified_equilibrium(sellers, surpluses, self._masked.snapshot())
+        # Nothing would confirm the compiled formulas of the surpluses, so they must not judge any outsider.
+        self._masked = None
+        search = self._search_from_latest(start or self._with_sellers(self._economy, sellers))
+        solution = search.solve(self._subject)
         self._store_latest(solution.economy)
-        surpluses = _evaluate_surpluses(solution.economy, self._markets, sellers)
-        return RoundEquilibrium(surpluses, lambda: solution.economy, lambda: solution)
+        surpluses = self._evaluate_surpluses(solution.economy, sellers)
+        return RoundEquilibrium(surpluses, self._latest.copy, lambda: solution.economy, lambda: solution)
 
-    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
+    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> FloatArray:
         """Solves the markets and firms for these `sellers`, with all other unknowns fixed as in `current`.
 
-        Returns the surpluses in the market whose index among the markets with entry is `market_position`.
+        Returns the surpluses in the market whose index among the markets with entry is `position`.
         """
-        market = self._markets[market_position]
-        start = _with_sellers(current.economy(), self._markets, sellers)
+        market = self._markets[position]
+        if surpluses := self._try_masked(sellers, lambda x: x.solve_part(self._masks(sellers), market.local_problem)):
+            return surpluses[position]
+        start = self._with_sellers(current.economy(), sellers)
         solved = self._search_from_latest(start, market.local_problem).solve(self._subject).economy
         self._store_latest(solved, market.local_problem)
-        return market.surplus(solved, sellers[market_position])
+        return market.surplus(solved, sellers[position])
 
-    def solve_outsiders(self, economy: Economy, problem: Problem) -> Economy:
-        """Solves `problem`, which bounds what outsiders could gain, by one quick try. Returns the solved economy.
+    def solve_outsiders(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> FloatArray:
+        """Returns the surpluses in the market at `position` if its `sellers` moved no aggregate of `current`.
 
-        The result is not verified. Raises a SolveError if the try fails.
+        The market must have an `outsider_problem`, which is solved roughly. Raises an HfdslError if a quick try fails.
         """
-        if (solved := self._search_from_latest(economy, problem).solve_unverified()) is None:
+        market = self._markets[position]
+        problem = market.outsider_problem
+        assert problem
+        if self._masked:
+            try:
+                observed = self._compile_outsiders(problem, current).solve_roughly(self._masks(sellers), problem.firms)
+                return _to_surplus(observed, problem.gain_and_cost, sellers[position])
+            except HfdslError as error:
+                _log.info("the outsiders' compiled problem gave way: %s", error.message)
+        start = current.economy().with_changes(model=problem.model, versions={BEFORE_ENTRY: current.economy()})
+        solved = self._search_from_latest(self._with_sellers(start, sellers), problem.firms).solve_unverified()
+        if solved is None:
             raise SolveError("no quick solution")
-        self._store_latest(solved, problem)
-        return solved
+        self._store_latest(solved, problem.firms)
+        return market.surplus(solved, sellers[position], problem.gain_and_cost)
+
+    def _compile(self, economy: Economy) -> MaskedSystem | None:
+        """Compiles the problem with the starting values in `economy`, or returns None if only a search can solve it."""
+        observed = tuple(side for market in self._markets for side in market.gain_and_cost)
+        try:
+            return MaskedSystem(replace(self._problem, switches=self._switches, observed=observed), economy)
+        except HfdslError as error:
+            self._give_way(error)
+        return None
+
+    def _compile_outsiders(self, problem: OutsiderProblem, current: RoundEquilibrium) -> MaskedSystem:
+        """Returns the outsiders' problem for all potential rows, with the aggregates of `current`."""
+        aggregates = {name: current.tables()[name] for name in problem.aggregates}
+        if problem.reads_sums or problem not in self._masked_outsiders:
+            # Sums over the present sellers are data to the outsiders, so the problem is bound to them anew.
+            versions = {BEFORE_ENTRY: current.economy()} if problem.reads_sums else {}
+            start = self._economy.with_changes(aggregates, model=problem.model, versions=versions)
+            unknowns = problem.firms.unknowns | problem.aggregates
+            maskable = Problem(problem.firms.equations, unknowns, self._switches, problem.gain_and_cost)
+            self._masked_outsiders[problem] = MaskedSystem(maskable, start)
+        self._masked_outsiders[problem].assign(aggregates)
+        return self._masked_outsiders[problem]
+
+    def _try_masked(
+        self, sellers: Sellers, solve: Callable[[MaskedSystem], Mapping[Equation, Observed]]
+    ) -> list[FloatArray] | None:
+        """Applies `solve` to the masked system, and returns the surpluses, or None if a search has to take over."""
+        if not self._masked:
+            return None
+        try:
+            observed = solve(self._masked)
+            surpluses = [_to_surplus(observed, x.gain_and_cost, y) for x, y in zip(self._markets, sellers, strict=True)]
+        except HfdslError as error:
+            self._give_way(error)
+            self._latest = dict(self._masked.snapshot()())
+            return None
+        self.has_used_masks = True
+        return surpluses
+
+    def _give_way(self, error: HfdslError) -> None:
+        """Logs that the masked system failed with `error`, or raises that error if no search may follow."""
+        if not self._methods.search:
+            raise error
+        _log.info("the one compiled system gave way: %s", error.message)
+
+    def _unverified_equilibrium(
+        self, sellers: Sellers, surpluses: list[FloatArray], tables: Callable[[], dict[str, Table]]
+    ) -> RoundEquilibrium:
+        """Returns the equilibrium that the masked system found for these sellers, with the values in `tables`."""
+
+        @cache
+        def economy() -> Economy:
+            # A table's other cells are those of outsiders, which the economy does not read.
+            return self._with_sellers(with_unknown_values(self._economy, tables()), sellers)
+
+        def solution() -> Solution:
+            solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
+            error = find_max_residual(self._problem, solved).error
+            as_written = self._evaluate_surpluses(solved, sellers)
+            if error > VERIFICATION_TOLERANCE or not all(map(_is_confirmed, surpluses, as_written, sellers)):
+                raise SolveError("the answer does not hold as written")
+            return Solution(solved, error)
+
+        return RoundEquilibrium(surpluses, tables, economy, solution)
+
+    def _masks(self, sellers: Sellers) -> dict[str, BoolArray]:
+        return {market.active: mask for market, mask in zip(self._markets, sellers, strict=True)}
+
+    def _with_sellers(self, economy: Economy, sellers: Sellers) -> Economy:
+        """Returns the economy in which only these sellers have rows in the markets with entry."""
+        pairs = zip(self._markets, sellers, strict=True)
+        return economy.with_changes({x.active: Table(x.cells, mask.astype(float)) for x, mask in pairs})
+
+    def _evaluate_surpluses(self, economy: Economy, sellers: Sellers) -> list[FloatArray]:
+        """Returns the surpluses in each market of an economy solved for these sellers, from the formulas as written."""
+        return [market.surplus(economy, mask) for market, mask in zip(self._markets, sellers, strict=True)]
 
     def _search_from_latest(self, economy: Economy, subproblem: Problem | None = None) -> AnySearch:
         """Returns a search for `subproblem` (the whole economy if None) that starts from the latest solved values."""
@@ -141,125 +253,16 @@ class RecompiledRounds:
                 self._latest[name] = with_rows_replaced(latest, latest.cells.match(table.cells), table.values)
 
 
-class RestrictedRounds:
-    """Solves each round on one system that is compiled for all potential sellers, with the outsiders masked out."""
-
-    def __init__(
-        self, economy: Economy, markets: Sequence[PotentialSellers], whole: Problem, use_fallback: bool
-    ) -> None:
-        """Compiles the problem `whole` for an `economy` in which every potential seller is in.
-
-        Raises NotMaskable if outsiders cannot be removed just by masking their rows. If `use_fallback`, a round that
-        Newton's method fails to solve is tried again by nested loops, with steps in the aggregates alone.
-        """
-        self._economy, self._markets, self._problem = economy, markets, whole
-        self._use_fallback = use_fallback
-        switches = frozenset(market.active for market in markets)
-        if find_dependent_formulas(economy, set(switches)):
-            # A parameter's formula depends on who sells, and would be stale in every later round.
-            raise NotMaskable
-        with timing("compile"):
-            observed = tuple(side for market in markets for side in market.gain_and_cost)
-            maskable = replace(whole, switches=switches, observed=observed)
-            self._whole_system = build_system(ground_problem(maskable, economy))
-        # The latest coordinates of every unknown, for all potential rows. Each round starts from them.
-        self._latest: dict[CellGroup, FloatArray] = {x: np.array(x.start) for x in self._whole_system.graph.unknowns}
-        self._last_round: tuple[Sellers, Subsystem, Newton, SystemPoint]
-
-    def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
-        """Solves the sellers' rows to a loose tolerance, and returns the surpluses in each market."""
-        subsystem, newton = self._restrict(self._whole_system.graph, sellers)
-        outcome = newton.solve_coarse(newton.system.start, monotone=True)
-        if not outcome.converged and self._use_fallback:
-            _log.info("Newton's method gave way: %s", outcome.reason)
-            _log.info("trying steps in the aggregates alone")
-            outcome = solve_nested(newton.system)
-        self._last_round = sellers, subsystem, newton, outcome.point
-        return self._store_and_measure(subsystem, newton.system, outcome, sellers)
-
-    def solve_exactly(self) -> RoundEquilibrium:
-        """Refines the last result of `solve_roughly` to full precision, and returns that equilibrium.
-
-        The equilibrium's economy is built, and its solution verified, only when they are asked for.
-        """
-        sellers, subsystem, newton, point = self._last_round
-        surpluses = self._store_and_measure(subsystem, newton.system, newton.refine(point), sellers)
-        x = np.concatenate([np.zeros(0), *self._latest.values()])
-
-        @cache
-        def economy() -> Economy:
-            # A table's other cells are those of outsiders, which the economy does not read.
-            solved = with_unknown_values(self._economy, self._whole_system.tables(x))
-            return _with_sellers(solved, self._markets, sellers)
-
-        def solution() -> Solution:
-            solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
-            error = find_max_residual(self._problem, solved).error
-            as_written = _evaluate_surpluses(solved, self._markets, sellers)
-            if error > VERIFICATION_TOLERANCE or not all(map(_is_confirmed, surpluses, as_written, sellers)):
-                raise SolveError("the answer does not hold as written")
-            return Solution(solved, error)
-
-        return RoundEquilibrium(surpluses, economy, solution)
-
-    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
-        """Solves the markets and firms for these `sellers`, and returns the surpluses in one market.
-
-        `market_position` is that market's index among the markets with entry. All other unknowns stay at their latest
-        values. `current` is not read, since those are its values already. Raises NotMaskable if some aggregate cannot
-        be held fixed.
-        """
-        graph, local = self._whole_system.graph, self._markets[market_position].local_problem
-        fixed = [unknown for unknown in graph.unknowns if unknown.name not in local.unknowns]
-        for unknown, definition in graph.explicit.items():
-            sources = (slot.source for slot in definition.variable_slots)
-            if unknown.name not in local.unknowns and any(source not in fixed for source in sources):
-                # An aggregate was substituted away in terms of what is to adjust, so it cannot be held fixed.
-                raise NotMaskable
-        residuals = [residual for residual in graph.residuals if residual.equation in local.equations]
-        subsystem, newton = self._restrict(replace(graph, residuals=residuals), sellers, fixed)
-        outcome = newton.solve(newton.system.start, monotone=True)
-        return self._store_and_measure(subsystem, newton.system, outcome, sellers)[market_position]
-
-    def _restrict(self, graph: Graph, sellers: Sellers, fixed: Collection[Unknown] = ()) -> tuple[Subsystem, Newton]:
-        """Cuts `graph` down to the rows of the `sellers`, and returns that subsystem with a Newton solver for it.
-
-        The unknowns in `fixed` are held at their latest values. Raises NotMaskable if what is left has more or fewer
-        equations than unknowns.
-        """
-        masks = SwitchSetting({market.active: mask for market, mask in zip(self._markets, sellers, strict=True)})
-        subsystem = Subsystem(
-            graph, self._latest, fixed, lambda x: masks.row_mask(x.row_conditions, x.size) if x.row_conditions else None
-        )
-        system = System(subsystem.graph, use_schur_kernels=True)
-        if system.size != system.first_rows[-1]:
-            raise NotMaskable
-        return subsystem, Newton(system)
-
-    def _store_and_measure(
-        self, subsystem: Subsystem, system: System, outcome: SolverOutcome, sellers: Sellers
-    ) -> list[FloatArray]:
-        """Stores a round's solution as the latest values, and returns the surpluses in each market.
-
-        `system` is the compiled `subsystem`, and `outcome` is the result of solving it. The surpluses come from the
-        compiled formulas. Raises a SolveError if `outcome` has not converged, or if a seller's surplus is undefined.
-        """
-        if not outcome.converged:
-            raise SolveError("no quick solution")
-        values = system.split_by_group(outcome.point.lifted)
-        subsystem.store(values)
-        sides = {side: np.full(market.cells.size, np.nan) for market in self._markets for side in market.gain_and_cost}
-        with np.errstate(all="ignore"):
-            for observed in subsystem.graph.observed:
-                compiled = CompiledBlock(observed.block, repeated=True)
-                sides[observed.equation][observed.block.rows] = compiled.values(values)
-        surpluses = [net_gain(*(sides[side] for side in market.gain_and_cost)) for market in self._markets]
-        if any(np.any(np.isnan(surplus) & sells) for surplus, sells in zip(surpluses, sellers, strict=True)):
-            raise SolveError("a condition for entry has no value")
-        return surpluses
-
-
-RoundSolver: TypeAlias = RecompiledRounds | RestrictedRounds
+def _to_surplus(
+    observed: Mapping[Equation, Observed], gain_and_cost: Sequence[Equation], sellers: BoolArray
+) -> FloatArray:
+    """Returns a market's surpluses from its compiled gains and costs. Raises a SolveError if a seller has none."""
+    gain, cost = (observed[side] for side in gain_and_cost)
+    net, surplus = net_gain(gain.values, cost.values), np.full(len(sellers), np.nan)
+    if len(net) != np.count_nonzero(sellers) or np.isnan(net).any():
+        raise SolveError("a condition for entry has no value")
+    surplus[gain.rows] = net
+    return surplus
 
 
 def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArray) -> bool:
@@ -270,4 +273,4 @@ def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArr
     """
     if not sellers.any() or np.any(as_written < 0):
         return False
-    return np.abs(as_written - compiled)[sellers].max() <= _AGREEMENT_TOLERANCE * np.abs(as_written[sellers]).max()
+    return np.nanmax(np.abs(as_written - compiled)) <= _AGREEMENT_TOLERANCE * np.nanmax(np.abs(as_written))
