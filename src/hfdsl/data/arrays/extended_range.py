@@ -114,7 +114,10 @@ def in_doubles_if_possible(on_doubles: _Function) -> Callable[[_Function], _Func
         @wraps(on_extended)
         def evaluate(*operands: Array, **options: object) -> Array:
             try:
-                if not any(map(is_extended, operands)):
+                for operand in operands:
+                    if operand.dtype.kind == "V":
+                        break
+                else:
                     return attempt(*operands, **options)
             except FloatingPointError:
                 pass

@@ -13,7 +13,7 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array, IntArray
-from .indexing import identity_index, is_identity_index, take
+from .indexing import grid_positions, identity_index, is_identity_index, take, zero_index
 from .tables import encode_combinations, is_too_sparse
 
 
@@ -39,6 +39,11 @@ class Frame:
         """Returns a frame of `size` rows, each of which is its own origin."""
         return Frame(columns, identity_index(size))
 
+    @staticmethod
+    def grid(letters: Sequence[IndexLetter], shape: tuple[int, ...]) -> Frame:
+        """Returns the full product of the letters' sets, whose sizes are `shape`. Each row is its own origin."""
+        return Frame.of(dict(zip(letters, grid_positions(shape), strict=True)), math.prod(shape))
+
     @property
     def size(self) -> int:
         """Returns the number of rows."""
@@ -60,7 +65,7 @@ class Frame:
         """Returns the cross join: each row with each of the `count` elements of the new letter's set."""
         check_row_count(self.size * count, letter)
         if self.size == 1:
-            return self.with_letter(letter, np.broadcast_to(0, count), identity_index(count))
+            return self.with_letter(letter, zero_index(count), identity_index(count))
         return self.with_letter(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
 
     def inner_join(self, letter: IndexLetter, row_codes: IntArray, element_codes: IntArray) -> Frame:
@@ -86,6 +91,10 @@ class Frame:
         elements = np.repeat(np.arange(len(element_codes)), run_lengths)
         offsets = np.arange(len(elements)) - (np.cumsum(run_lengths) - run_lengths)[elements]
         return self.with_letter(letter, sorted_rows[run_starts[elements] + offsets], elements)
+
+
+# The frame of a scalar.
+ONE_ROW = Frame.of({}, 1)
 
 
 def check_row_count(count: int, letter: IndexLetter) -> None:

@@ -11,6 +11,7 @@ time, without looking at their entries, so that reading through them copies noth
 Both are ordinary NumPy arrays. A copy of either is still correct, but it is no longer recognised, and so is slower.
 """
 
+import math
 from functools import cached_property
 from typing import TypeAlias
 from weakref import WeakValueDictionary
@@ -24,6 +25,7 @@ from hfdsl.support.array_types import Array, IntArray
 IndexedValues: TypeAlias = tuple[Array, IntArray]
 _ZERO_BYTES = bytes(np.dtype(int).itemsize)
 _IDENTITY_INDICES: WeakValueDictionary[int, IntArray] = WeakValueDictionary()
+_GRID_POSITIONS: WeakValueDictionary[tuple[int, int, int], IntArray] = WeakValueDictionary()
 # `np.add.reduceat` has a cost for each group, so it beats `np.bincount` only where groups are long on average.
 _MIN_MEAN_RUN_LENGTH = 8
 
@@ -51,6 +53,34 @@ def as_identity_if_equal(index: Array) -> Array:
     if is_identity_index(index) or index.dtype != int or (size and index[-1] != size - 1):
         return index
     return identity_index(size) if np.array_equal(index, identity_index(size)) else index
+
+
+def grid_positions(shape: tuple[int, ...]) -> tuple[IntArray, ...]:
+    """Returns, for each axis of an array of this shape, the position on it of each entry, with the last axis fastest.
+
+    The arrays are read-only and shared, like the identity index, so a full product of sets is recognised by them.
+    """
+    columns = []
+    for axis, size in enumerate(shape):
+        key = before, _, after = math.prod(shape[:axis]), size, math.prod(shape[axis + 1 :])
+        column = identity_index(size) if before == after == 1 else _GRID_POSITIONS.get(key)
+        if column is None:
+            column = _GRID_POSITIONS[key] = np.tile(np.repeat(np.arange(size), after), before)
+            column.flags.writeable = False
+        columns.append(column)
+    return tuple(columns)
+
+
+def spread(values: Array, size: int) -> Array:
+    """Returns `np.broadcast_to(values, size)`, a read-only view, in a fraction of the time."""
+    if values.shape == (size,):
+        view = values.view()
+    elif values.size == 1 and values.dtype.kind in "fi":
+        return np.ndarray((size,), values.dtype, values.tobytes(), 0, (0,))
+    else:
+        return np.broadcast_to(values, size)
+    view.setflags(write=False)
+    return view
 
 
 def zero_index(size: int) -> IntArray:
@@ -101,7 +131,7 @@ def take(values: Array, index: IntArray) -> Array:
     if is_identity_index(index) and len(index) == len(values):
         return values
     if is_broadcast(values) or is_broadcast(index):
-        return np.broadcast_to(values[index[:1]], len(index))
+        return spread(values[index[:1]], len(index))
     return index if is_identity_index(values) else values.take(index)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hfdsl.errors import ModelError
 from hfdsl.support.array_types import Array, IntArray
-from .indexing import identity_index, is_all_found, is_identity_index, take
+from .indexing import grid_positions, identity_index, is_all_found, is_broadcast, is_identity_index, take, zero_index
 from .values import as_same_kind, as_text, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
 
 # An array with an entry for every possible combination is quicker than hashing or sorting. At this size it takes 32 MB.
@@ -120,12 +120,13 @@ def encode_combinations(positions: Sequence[IntArray], sizes: Sequence[int], cou
         count: The number of rows. If there is no set, they all get the code 0.
     """
     if len(positions) <= 1:
-        return positions[0] if positions else np.broadcast_to(0, count)
+        return positions[0] if positions else zero_index(count)
     if math.prod(sizes) >= _MAX_COMBINATIONS:
         raise ModelError("a product of sets is too large to index")
-    codes = positions[0]
+    codes = positions[0].astype(int, copy=False)
     for column, size in zip(positions[1:], sizes[1:], strict=True):
-        codes = codes * size + column
+        codes = codes * size
+        codes += column
     not_found = [column < 0 for column in positions if not is_all_found(column)]
     return np.where(np.any(not_found, axis=0), -1, codes) if not_found else codes
 
@@ -154,6 +155,14 @@ class Cells:
         return [len(elements) for elements in self.sets]
 
     @cached_property
+    def is_grid(self) -> bool:
+        """Whether the cells are the full product of the sets, in the order of an array with an axis for each."""
+        if self.size != math.prod(self._set_sizes):
+            return False
+        pairs = zip(self.positions, grid_positions(tuple(self._set_sizes)), strict=True)
+        return all(column is expected or np.array_equal(column, expected) for column, expected in pairs)
+
+    @cached_property
     def _row_of_code(self) -> IntArray | pd.Index:
         """Returns the map from a combination's code to its row: an array if that is small enough, else a hash table."""
         codes, code_count = encode_combinations(self.positions, self._set_sizes, self.size), math.prod(self._set_sizes)
@@ -172,8 +181,7 @@ class Cells:
         if self.sets and all(map(operator.is_, positions, self.positions)):
             return identity_index(count)
         codes = encode_combinations(positions, self._set_sizes, count)
-        is_complete = self.size == math.prod(self._set_sizes)
-        if is_complete and len(self.sets) <= 1 and all(map(is_identity_index, self.positions)):
+        if self.is_grid:
             return codes
         if isinstance(self._row_of_code, pd.Index):
             return self._row_of_code.get_indexer(pd.Index(codes, copy=False))
@@ -205,6 +213,12 @@ class Table:
 
     cells: Cells
     values: Array
+
+    @cached_property
+    def has_missing(self) -> bool:
+        """Whether any value is missing."""
+        values = self.values[:1] if is_broadcast(self.values) else self.values
+        return bool(np.count_nonzero(is_missing(values)))
 
     def take(self, rows: IntArray) -> Array:
         """Returns the values in these rows, with a missing value for the row -1."""

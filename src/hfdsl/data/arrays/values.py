@@ -40,12 +40,12 @@ class Need(Enum):
 
 def is_text(values: Array) -> bool:
     """Returns whether the array holds text, as opposed to numbers."""
-    return bool(values.dtype == object)
+    return values.dtype.kind == "O"
 
 
 def is_missing(values: Array) -> BoolArray:
     """Returns a mask of the values that are NaN or None."""
-    return np.asarray(pd.isna(values))
+    return np.asarray(np.isnan(values) if values.dtype.kind == "f" else pd.isna(values))
 
 
 def is_number_or_missing(text: str | None) -> bool:

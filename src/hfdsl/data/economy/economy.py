@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Protocol, Self
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.extended_range import narrow
+from hfdsl.data.arrays.frame import ONE_ROW, Frame
+from hfdsl.data.arrays.indexing import is_broadcast, spread
 from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, with_rows_replaced
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
-from hfdsl.data.evaluation.base import JoinedColumn, MemoKey
+from hfdsl.data.evaluation.base import JoinedColumn, evaluate_constant
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.nonfinite import ExponentError, describe_nonfinite, find_nonfinite_subexpression
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
 from hfdsl.data.readers.coded_columns import with_chosen_codings
 from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
 from hfdsl.data.readers.wide_table import WideTable
-from hfdsl.errors import CircularDefinitionError, ModelError, pluralize, recursion_guard
+from hfdsl.errors import ModelError, pluralize, recursion_guard
 from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import STORED_VERSION, Column, Expr, IndexLetter, Key, Lookup, Op, Ref, Uniform
@@ -29,11 +30,11 @@ from hfdsl.support.array_types import Array, IntArray
 from .draws import draw_uniforms
 from .filters import filter_sheet
 from .joins import join_column
+from .memo import EVERYTHING, UNSHARED, Memo
 from .sets import find_elements
 
-_Result = TypeVar("_Result")
-# Besides quantities and scenarios, a result may depend on the definitions of the sets, or on any change at all.
-_SET_DEFINITIONS, _EVERYTHING = "#model", "#everything"
+# Besides quantities and scenarios, a result may depend on the definitions of the sets.
+_SET_DEFINITIONS = "#model"
 
 
 class ScenarioSolver(Protocol):
@@ -46,7 +47,7 @@ class ScenarioSolver(Protocol):
         """Returns, in the evaluator's rows, the values of an operation that solves again, such as `elasticity`."""
 
 
-class Economy:
+class Economy(Memo):
     """A model with its data, and with whatever has been set, fitted or solved so far.
 
     Its sets and values never change: `with_changes` makes another economy. They are worked out when first needed, as
@@ -63,13 +64,10 @@ class Economy:
         self, model: CheckedModel, sources: Mapping[str, TableSource], solver: ScenarioSolver, seed: int
     ) -> None:
         """`sources` replaces the files that the model names for its data tables."""
+        super().__init__()
         self.model, self._sources, self._solver, self.seed = model, sources, solver, seed
         self.given: Mapping[str, Table | Array] = {}
         self._versions: Mapping[str, Economy] = {}
-        # Each memoized result, with the names that it depends on.
-        self.memoized: dict[MemoKey, tuple[Any, frozenset[str]]] = {}
-        # The stack of computations that are under way, innermost last, with the names that each has read so far.
-        self._in_progress: dict[MemoKey, set[str]] = {}
 
     def with_changes(
         self,
@@ -86,28 +84,20 @@ class Economy:
             model: Another model on the same data tables.
             versions: The economies to read for these scenarios, instead of asking the solver.
         """
-        changed = copy.copy(self)
-        changed.model, changed._versions = model or self.model, versions or self._versions
-        changed.given = {**{name: value for name, value in self.given.items() if name not in restored}, **given}
-        stale = {*given, *restored, *versions, _EVERYTHING}
-        if changed.model is not self.model:
-            old, new = self.model.quantities, changed.model.quantities
-            stale |= {name for name in {*old, *new} if _definition(old.get(name)) != _definition(new.get(name))}
-            if changed.model.members != self.model.members:
+        stale = {*given, *restored, *versions}
+        if model is not None and model is not self.model:
+            old, new = self.model.quantities, model.quantities
+            if old is not new:
+                replaced = (name for name in {*old, *new} if old.get(name) is not new.get(name))
+                stale |= {name for name in replaced if _definition(old.get(name)) != _definition(new.get(name))}
+            if model.members != self.model.members:
                 stale.add(_SET_DEFINITIONS)
-        changed.memoized = {key: entry for key, entry in self.memoized.items() if stale.isdisjoint(entry[1])}
-        changed._in_progress = {}
+        changed, kept = self._copy_without(stale), dict(self.given)
+        for name in restored:
+            kept.pop(name, None)
+        kept.update(given)
+        changed.model, changed.given, changed._versions = model or self.model, kept, versions or self._versions
         return changed
-
-    def keep_results_of(self, changed: Economy, names: Iterable[str], wanted: Callable[[MemoKey], bool]) -> None:
-        """Takes over the `wanted` memoized results of `changed` that hold in this economy too.
-
-        `changed` must have been made from this economy by giving values to the quantities in `names`, and no others.
-        """
-        stale = {*names, _EVERYTHING}
-        for key, entry in changed.memoized.items():
-            if stale.isdisjoint(entry[1]) and wanted(key):
-                self.memoized.setdefault(key, entry)
 
     def with_solver(self, solver: ScenarioSolver) -> Self:
         """Returns a copy that gets the solutions of other scenarios from `solver`.
@@ -117,36 +107,6 @@ class Economy:
         changed = self.with_changes()
         changed._solver = solver
         return changed
-
-    def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
-        """Returns the result that is stored under the key, after running `compute` and storing it if there is none.
-
-        Dependencies are tracked as they arise. A result depends on the names in `reads`, and on all that the memoized
-        results which `compute` asks for depend on. Since `table(name)` is memoized with `reads=[name]`, any result that
-        evaluates a template depends on each quantity behind it, and `with_changes` drops it when one of them changes.
-        So `compute` must get its inputs from this economy while it runs; all else that it uses belongs in the key.
-
-        Raises:
-            CircularDefinitionError: `compute` asks for its own result.
-        """
-        if key not in self.memoized:
-            if key in self._in_progress:
-                stack = list(self._in_progress)
-                names = [str(step[1]) for step in stack[stack.index(key) :] if step[0] in ("set", "table", "value")]
-                raise CircularDefinitionError.from_cycle(names)
-            self._in_progress[key] = set(reads)
-            try:
-                self.memoized[key] = compute(), frozenset(self._in_progress[key])
-            finally:
-                del self._in_progress[key]
-        result, dependencies = self.memoized[key]
-        self._record_dependencies(dependencies)
-        return result
-
-    def _record_dependencies(self, names: Iterable[str]) -> None:
-        """Records that the innermost computation under way, if there is one, depends on these names."""
-        if self._in_progress:
-            next(reversed(self._in_progress.values())).update(names)
 
     def given_value(self, name: str) -> Table | Array | None:
         """Returns `given.get(name)`, and records that the result being memoized depends on it."""
@@ -167,6 +127,8 @@ class Economy:
         """
         if name in ("", STORED_VERSION):
             return self
+        # Another copy may find another economy under that name.
+        self._record_dependencies([UNSHARED])
         if name in self._versions:
             self._record_dependencies([name])
             return self._versions[name]
@@ -177,7 +139,7 @@ class Economy:
 
         The solver may read any value, so `with_changes` has to drop every result that was computed with its help.
         """
-        self._record_dependencies([_EVERYTHING])
+        self._record_dependencies([EVERYTHING])
         return self._solver
 
     def evaluate_response(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
@@ -215,12 +177,17 @@ class Economy:
 
     def elements(self, name: str) -> Elements:
         """Returns the elements of the named set."""
-        with self.model.sets[name].origin.error_location():
+        try:
             return self.memoize(("set", name), lambda: find_elements(self, name), [_SET_DEFINITIONS])
+        except ModelError:
+            with self.model.sets[name].origin.error_location():
+                raise
 
     def frame(self, domain: Domain) -> Frame:
         """Returns a row for each combination of the domain's letters that meets its conditions."""
-        one_row = Evaluator(self, Frame.of({}, 1))
+        if not domain.letters and not domain.conditions:
+            return ONE_ROW
+        one_row = Evaluator(self, ONE_ROW)
         return expand_frame_memoized(one_row, ("frame", domain.letters), domain.letters, domain.conditions)
 
     def evaluator(self, domain: Domain, need: Need = Need.ALL) -> Evaluator[Economy]:
@@ -249,8 +216,12 @@ class Economy:
         if name not in self.model.quantities:
             raise EvaluationError(f"`{name}` is not part of that scenario", name)
         quantity = self.model.quantities[name]
-        with quantity.origin.error_location(), recursion_guard():
-            return self.memoize(("value", name), lambda: self._tabulate(quantity), [name])
+        try:
+            return self.memoize(("value", name), lambda: self._tabulate(quantity), (name,))
+        except (ModelError, RecursionError):
+            # Entering these blocks takes longer than finding a memoized table, so it waits for an error.
+            with quantity.origin.error_location(), recursion_guard():
+                raise
 
     def _domain_of_table(self, quantity: Quantity) -> Domain:
         """Returns the domain on which the values of `quantity` are computed.
@@ -266,11 +237,13 @@ class Economy:
         """Builds the table of `quantity` from its given values, formula and starts, and checks a parameter's bounds."""
         domain, given, formula = self._domain_of_table(quantity), self.given.get(quantity.name), quantity.value
         cells = self.cells(domain)
-        if isinstance(given, Table):
+        if type(given) is Table and given.cells is cells:
+            table = given
+        elif isinstance(given, Table):
             table = self._complete_table(quantity, given, cells)
         elif given is not None or formula is None:
             # One given value serves for all cells. With neither a value nor a formula, the cells are blank.
-            table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
+            table = Table(cells, spread(np.asarray(np.nan if given is None else given), cells.size))
         elif _find_recursion(quantity):
             blank = Table(cells, np.full(cells.size, np.nan))
             table = self._fill_from_formula(quantity, formula, blank, np.arange(cells.size))
@@ -329,14 +302,16 @@ class Economy:
 
     def _fill_from_starts(self, variable: Quantity, table: Table) -> Table:
         """Returns `table` with each NaN, an unsolved cell, replaced by the model's `start` for `variable`, if any."""
-        unsolved = np.flatnonzero(np.isnan(table.values))
-        if not len(unsolved):
+        if not table.has_missing:
             return table
+        unsolved = np.flatnonzero(np.isnan(table.values))
         starts = (start for start in self.model.starts if start.cells.name == variable.name)
         return with_rows_replaced(table, unsolved, overlay_starts(self, table, starts).values[unsolved])
 
     def _check_bounds(self, parameter: Quantity, table: Table) -> None:
         """Raises `ModelError` if a value in the table lies outside the bounds that the parameter is declared with."""
+        if _is_well_within(table, parameter.bounds):
+            return
         bounds, evaluator = parameter.bounds, self.evaluator(parameter.domain, Need.SOME)
         values = evaluator.parse_text(table.values, parameter.name) if is_text(table.values) else table.values
         lower, upper = evaluator.numbers(bounds.lower), evaluator.numbers(bounds.upper)
@@ -379,6 +354,15 @@ def overlay_starts(economy: Economy, table: Table, starts: Iterable[Start]) -> T
             values = evaluator.only(rows).numbers(start.cells.value)
         table = with_rows_replaced(table, rows[np.isfinite(values)], values[np.isfinite(values)])
     return table
+
+
+def _is_well_within(table: Table, bounds: Bounds) -> bool:
+    """Returns whether the bounds are plain numbers, and all the values are numbers strictly between them."""
+    values = table.values
+    if is_text(values) or not len(values) or not (bounds.lower.is_Number and bounds.upper.is_Number):
+        return False
+    lowest, highest = (values[0], values[0]) if is_broadcast(values) else (values.min(), values.max())
+    return bool(narrow(evaluate_constant(bounds.lower)) < lowest and highest < narrow(evaluate_constant(bounds.upper)))
 
 
 def _unassigned_rows(quantity: Quantity, given: Table, cells: Cells) -> IntArray:

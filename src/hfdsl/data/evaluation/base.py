@@ -6,16 +6,19 @@ and binds each letter to one element in each row.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
+import sympy
 
-from hfdsl.data.arrays.extended_range import narrow
+from hfdsl.data.arrays.extended_range import combine, narrow
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
+from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, spread, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text, parse_numbers
 from hfdsl.data.readers.hints import find_blamable_text, text_cell_hint
@@ -23,7 +26,19 @@ from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
+from hfdsl.model.ir.nodes import (
+    ANY_VALUE_SET,
+    CACHE_SIZE,
+    Column,
+    Expr,
+    Index,
+    IndexLetter,
+    Lookup,
+    Op,
+    Parent,
+    Ref,
+    Uniform,
+)
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, EvaluationError
@@ -116,6 +131,18 @@ class EconomyView(Protocol):
         """Returns the values of an operation that solves the model again, in the rows of this economy's evaluator."""
 
 
+@lru_cache(CACHE_SIZE, typed=True)
+def evaluate_constant(number: Expr) -> Array:
+    """Returns the value of a constant. SymPy may have folded it out of a double's range, as in `(1e200 * x)^2`."""
+    value = float(number) if number.is_extended_real else np.nan
+    result = np.array(value)
+    if (value == 0 or math.isinf(value)) and number.is_finite and not number.is_zero:
+        exponent = int(sympy.log(abs(sympy.Float(number)), 2))
+        result = np.asarray(combine(np.array(float(number / sympy.Float(2) ** exponent)), np.array(float(exponent))))
+    result.setflags(write=False)
+    return result
+
+
 class BaseEvaluator(ABC):
     """Evaluates templates on all rows of a frame at once. It caches the values of every subexpression that it meets.
 
@@ -157,11 +184,11 @@ class BaseEvaluator(ABC):
 
     def values(self, expression: Expr) -> Array:
         """Returns the expression's number or text in each row."""
-        return np.broadcast_to(self.compact_values(expression), self.frame.size)
+        return spread(self.compact_values(expression), self.frame.size)
 
     def numbers(self, expression: Expr) -> FloatArray:
         """Returns the value of `expression` in each row, as a number. Non-numeric text raises `EvaluationError`."""
-        return np.broadcast_to(self.compact_values(expression, numeric=True), self.frame.size)
+        return spread(self.compact_values(expression, numeric=True), self.frame.size)
 
     def compact_values(self, expression: Expr, numeric: bool = False) -> Array:
         """Returns the value of `expression` in each row, or an array of shape () if the value cannot vary by row.
@@ -169,6 +196,8 @@ class BaseEvaluator(ABC):
         If `numeric` is true, text is parsed as numbers. Only the result is rounded to the range of a double, so a part
         such as p^(1 - gamma) may lie far outside it.
         """
+        if (known := self._values.get(expression)) is not None and known.dtype.kind == "f":
+            return known
         check_time()
         with np.errstate(all="ignore"):
             return self.operand_numbers(expression) if numeric else self.operand_values(expression)
@@ -212,9 +241,11 @@ class BaseEvaluator(ABC):
         If a number is out of the range of a double, the result is an extended array, for use with the functions of
         `hfdsl.data.arrays.extended_range`. NumPy's floating-point warnings are left to the caller to turn off.
         """
-        if expression not in self._values:
-            self._values[expression] = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
-        return self._values[expression]
+        values = self._values.get(expression)
+        if values is None:
+            values = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
+            self._values[expression] = values
+        return values
 
     def extended_numbers(self, expression: Expr) -> Array:
         """Returns the `extended_values` of `expression` as numbers. Non-numeric text raises `EvaluationError`."""

@@ -1,6 +1,5 @@
 """Evaluates templates, as written, on the rows of a frame."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Generic, TypeVar
@@ -22,7 +21,7 @@ from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Key, Op, Reduce, R
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, IntArray
-from .base import BaseEvaluator, EconomyView, JoinedColumn
+from .base import BaseEvaluator, EconomyView, JoinedColumn, evaluate_constant
 from .key_comparisons import locate_keys
 from .nonfinite import evaluate_power
 from .operations import evaluate_operation
@@ -61,7 +60,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if isinstance(expression, sympy.Pow):
             return evaluate_power(expression, self)
         if not expression.args:
-            return _evaluate_constant(expression)
+            return evaluate_constant(expression)
         operands = [self.extended_numbers(operand) for operand in children(expression)]
         if expression.is_Add or expression.is_Mul:
             return reduce(extended.add if expression.is_Add else extended.multiply, operands)
@@ -73,6 +72,10 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
 
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""
+        if not leaf.indices and isinstance(leaf, Ref):
+            table = self.economy.version(leaf.version).table(leaf.target)
+            if table.cells.size == 1 and not table.cells.sets and not table.has_missing:
+                return table.values.reshape(())
         if not letters_in(leaf) and self.frame.size > 1:
             return self.only(identity_index(1))._read_stored(leaf)
         values = self._read_column(leaf) if isinstance(leaf, Column) else self._read_quantity(leaf)
@@ -87,7 +90,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         table = economy.table(leaf.target)
         cell_rows = self.find_cell_rows(leaf.target, table.cells, leaf.indices)
         values = table.take(cell_rows)
-        if self.need is Need.ALL and (is_blank := is_missing(values)).any():
+        if self.need is Need.ALL and table.has_missing and (is_blank := is_missing(values)).any():
             raise economy.explain_missing(leaf.target, int(cell_rows[is_blank.argmax()]))
         return values
 
@@ -127,12 +130,3 @@ def _describe_table_keys(joined: JoinedColumn, positions: Sequence[int]) -> str:
             if position not in matches and (pair := find_near_miss(unmatched, elements.keys[[position]])):
                 return f" Its column `{column}` has {format_value(unmatched[pair[0]])}."
     return ""
-
-
-def _evaluate_constant(number: Expr) -> Array:
-    """Returns the value of a constant. SymPy may have folded it out of a double's range, as in `(1e200 * x)^2`."""
-    value = float(number) if number.is_extended_real else np.nan
-    if (value == 0 or math.isinf(value)) and number.is_finite and not number.is_zero:
-        exponent = int(sympy.log(abs(sympy.Float(number)), 2))
-        return extended.combine(np.array(float(number / sympy.Float(2) ** exponent)), np.array(float(exponent)))
-    return np.array(value)

@@ -10,6 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from hfdsl.data.arrays import extended_range as extended
+from hfdsl.data.arrays.indexing import spread
 from hfdsl.data.arrays.tables import Elements, Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
@@ -67,7 +68,7 @@ def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwi
     where the condition is.
     """
     size = evaluator.frame.size
-    truth = np.broadcast_to(extended.unscaled(evaluator.extended_numbers(condition)), size)
+    truth = spread(extended.unscaled(evaluator.extended_numbers(condition)), size)
     true_rows, false_rows = np.flatnonzero((truth != 0) & ~np.isnan(truth)), np.flatnonzero(truth == 0)
     if len(true_rows) == size:
         return evaluator.extended_values(value)
@@ -130,7 +131,7 @@ def _factorize_key(evaluator: BaseEvaluator, key: Expr) -> tuple[Elements, IntAr
     if isinstance(key, Key) and key.indices[0].set != ANY_VALUE_SET:
         return evaluator.economy.elements(key.indices[0].set), evaluator.positions(key.indices[0])
     keys, codes = factorize_keys(evaluator.economy, key, evaluator.compact_values(key))
-    return keys, np.broadcast_to(codes, evaluator.frame.size)
+    return keys, spread(codes, evaluator.frame.size)
 
 
 def _read_gauss_rule(evaluator: BaseEvaluator, kind: Text, count: Expr, position: Expr, is_weight: Expr) -> Array:
@@ -149,7 +150,7 @@ def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer
     values, finer = evaluator.extended_numbers(quadrature), evaluator.extended_numbers(finer_quadrature)
     difference = extended.add(values, extended.negative(finer))
     scale = extended.add(extended.absolute(finer), np.array(_MIN_INTEGRAL_SCALE))
-    errors = np.broadcast_to(np.abs(extended.narrow(extended.divide(difference, scale))), evaluator.frame.size)
+    errors = spread(np.abs(extended.narrow(extended.divide(difference, scale))), evaluator.frame.size)
     if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
         place = evaluator.describe(errors.argmax())
         hint = "The integral may diverge, or its integrand may turn too sharply."

@@ -13,7 +13,15 @@ import numpy as np
 
 from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame, check_row_count, factorize, find_distinct_rows
-from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, is_all_found, take
+from hfdsl.data.arrays.indexing import (
+    as_identity_if_equal,
+    identity_index,
+    is_all_found,
+    is_identity_index,
+    spread,
+    take,
+    zero_index,
+)
 from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.statistics.group_statistics import rank_in_groups, reduce_groups
@@ -31,6 +39,10 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
     The `origins` of the result are rows of `outer.frame`. The full product is avoided where possible: an equality such
     as `owner[g] == owner[f]` becomes a join, and other conditions apply, in order, as soon as their letters are bound.
     """
+    if letters and not conditions and not outer.frame.columns and outer.frame.size == 1:
+        shape = tuple(len(outer.economy.elements(letter.set)) for letter in letters)
+        check_row_count(math.prod(shape), letters[-1])
+        return Frame(Frame.grid(letters, shape).columns, zero_index(math.prod(shape)))
     frame, pending = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
     for number, letter in enumerate(letters):
         frame, pending = _apply_ready_conditions(outer, frame, pending)
@@ -140,8 +152,16 @@ def find_reduction_groups(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, In
     code_columns, code_counts = [codes for codes, _ in coded], [size for _, size in coded]
     examples, group_of_row = find_distinct_rows(code_columns, code_counts, outer.frame.size)
     group_columns = [as_identity_if_equal(take(column, examples)) for column in columns]
-    key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in group_columns)
-    return Frame.of(dict(zip(letters, group_columns, strict=True)), len(examples)), group_of_row, key
+    groups = Frame.of(dict(zip(letters, group_columns, strict=True)), len(examples))
+    return groups, group_of_row, key_of_groups(groups)
+
+
+def key_of_groups(groups: Frame) -> MemoKey:
+    """Returns a key that is equal for frames which list the same groups."""
+    return tuple(
+        len(column) if is_identity_index(column) else tuple(column) if is_text(column) else column.tobytes()
+        for column in groups.columns.values()
+    )
 
 
 def find_reduction_terms(
@@ -166,7 +186,7 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
     inner = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
 
     def evaluate_operands() -> list[Array]:
-        return [np.broadcast_to(inner.extended_numbers(operand), terms.size) for operand in body.operands]
+        return [spread(inner.extended_numbers(operand), terms.size) for operand in body.operands]
 
     if body.kind == "rank":
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.

@@ -37,7 +37,7 @@ class _AlteredEconomy(Economy):
         """Returns the economy as an instance of this class, with nothing memoized but the tables it has read."""
         copy = cls.__new__(cls)
         vars(copy).update(vars(economy.with_changes()))
-        copy.memoized = {key: entry for key, entry in copy.memoized.items() if key[0] in ("file", "table")}
+        copy.forget_all_but(("file", "table"))
         return copy
 
 
