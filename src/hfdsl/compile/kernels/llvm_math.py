@@ -21,16 +21,17 @@ _ROUNDER = 1.5 * 2.0**52
 # Beyond these, an exponential rounds to zero or overflows.
 _MIN_EXP_ARGUMENT, _MAX_EXP_ARGUMENT = -746.0, 710.0
 # Taylor series, each long enough that the first term left out is below a tenth of a unit in the last place.
-_EXP_SERIES = [1 / math.factorial(power) for power in range(14)]
+_EXP_SERIES = [1 / math.factorial(power) for power in range(2, 14)]
 _LOG_SERIES = [2 / (2 * power + 1) for power in range(1, 11)]
 
 
-def _polynomial(code: FunctionBuilder, x: str, coefficients: Sequence[float]) -> str:
-    """Evaluates a polynomial by Horner's rule. The constant term comes first among the `coefficients`."""
-    result: Operand = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        result = code.intrinsic("fmuladd", result, x, coefficient)
-    return code.operand(result)
+def _polynomial(code: FunctionBuilder, x: str, coefficients: Sequence[Operand]) -> Operand:
+    """Evaluates a polynomial, whose constant term comes first, by Estrin's scheme. Few of its steps wait for another."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+    halved: list[Operand] = [code.intrinsic("fmuladd", odd, x, even) for even, odd in pairs]
+    return _polynomial(code, code.real("fmul", x, x), [*halved, *coefficients[2 * len(halved) :]])
 
 
 def _exp(code: FunctionBuilder, x: str) -> str:
@@ -41,7 +42,10 @@ def _exp(code: FunctionBuilder, x: str) -> str:
     rounded = code.intrinsic("fmuladd", x, 1 / math.log(2), _ROUNDER)
     n = code.real("fsub", rounded, _ROUNDER)
     r = code.intrinsic("fmuladd", n, -_LOG_2_LOW, code.intrinsic("fmuladd", n, -_LOG_2_HIGH, x))
-    result = _polynomial(code, r, _EXP_SERIES)
+    # The two largest terms are added last, so that the others' rounding errors stay small.
+    result = code.real(
+        "fadd", code.intrinsic("fmuladd", code.real("fmul", r, r), _polynomial(code, r, _EXP_SERIES), r), 1.0
+    )
     # 2^n need not be a normal number, so it is applied in two halves.
     both = code.integer("sub", code.to_bits(rounded), bits_of(_ROUNDER) - 2 * _EXPONENT_BIAS)
     half = code.integer("lshr", both, 1)

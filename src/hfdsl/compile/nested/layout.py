@@ -12,8 +12,8 @@ from hfdsl.data.arrays.indexing import identity_index, is_identity_index, take
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .levels import ROOT, LevelTree, Member, path_to_root
 
-# A tile has about this many rows, so that ten arrays of them fit in the processor's fastest cache.
-_TILE_ROWS = 512
+# A tile has about this many rows, so that twenty arrays of them fit in the second-level cache of any core.
+_TILE_ROWS = 2048
 # Random numbers repeat after this many, which saves drawing millions. A prime matches no level's size.
 _RANDOM_PERIOD = 10_007
 

@@ -119,11 +119,7 @@ def _apply(program: Program, inputs: list[Scalar]) -> Scalar:
     registers = dict(enumerate(inputs)) | {x: casadi.SX(value) for x, value in program.constants.items()}
     for opcode, arguments, result in program.instructions:
         operands = [registers[argument] for argument in arguments]
-        if opcode == casadi.OP_DIV:
-            # Division is slow, and a reciprocal can often be shared, or computed once for all rows.
-            registers[result] = operands[0] * casadi.SX.unary(casadi.OP_INV, operands[1])
-        else:
-            registers[result] = (casadi.SX.unary if len(operands) == 1 else casadi.SX.binary)(opcode, *operands)
+        registers[result] = (casadi.SX.unary if len(operands) == 1 else casadi.SX.binary)(opcode, *operands)
     return registers[program.outputs[0]]
 
 

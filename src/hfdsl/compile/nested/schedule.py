@@ -130,6 +130,22 @@ class _StageParts:
         return Stage(level, reads, instructions, tuple(self.writes), tuple(self.sums), tuple(self.maxima))
 
 
+def _with_reciprocals(program: Program, input_count: int) -> Program:
+    """Returns the program with each division as a product. The slow reciprocal can then be shared, or be coarser."""
+    first_free = input_count + len(program.constants) + len(program.instructions)
+    reciprocals: dict[int, int] = {}
+    instructions = []
+    for opcode, arguments, result in program.instructions:
+        if opcode != casadi.OP_DIV:
+            instructions.append(Instruction(opcode, arguments, result))
+            continue
+        if (divisor := arguments[1]) not in reciprocals:
+            reciprocals[divisor] = first_free + len(reciprocals)
+            instructions.append(Instruction(casadi.OP_INV, (divisor,), reciprocals[divisor]))
+        instructions.append(Instruction(casadi.OP_MUL, (arguments[0], reciprocals[divisor]), result))
+    return Program(program.constants, tuple(instructions), program.outputs)
+
+
 class Scheduler:
     """Assigns each operation of some formulas to a stage. A register that is stored has an array of its own number."""
 
@@ -137,6 +153,7 @@ class Scheduler:
         self._formulas = formulas
         terms = [reduction.term for reduction in formulas.reductions.values()]
         program = Program.from_casadi(formulas.symbols, [*terms, *(value for _, value in formulas.outputs.values())])
+        program = _with_reciprocals(program, len(formulas.symbols))
         self._constants = program.constants
         self._instructions = {instruction.result: instruction for instruction in program.instructions}
         self._terms = dict(zip(formulas.reductions, program.outputs, strict=False))
