@@ -21,10 +21,12 @@ class FunctionBuilder:
         width: The number of lanes in a vector.
         doubles: The type of a vector of doubles. `integers` and `flags` are those of 64-bit integers and of booleans.
         declarations: The intrinsics that the function calls.
+        constants: The position of each 64-bit constant in the table that the parameter `%constants` points to. It is
+            shared by a module's functions. LLVM's own constants would each need an absolute address at every use.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, constants: dict[int, int]) -> None:
+        self.width, self.constants = width, constants
         self.doubles, self.integers, self.flags = (f"<{width} x {lane}>" for lane in ("double", "i64", "i1"))
         self.declarations: set[str] = set()
         self._variables: list[str] = []
@@ -95,10 +97,14 @@ class FunctionBuilder:
         self.do(f"br label %{label}\n{label}.end:")
 
     def operand(self, x: Operand) -> str:
-        """Returns the text for an operand. A float stands for a vector of doubles, and an int for one of integers."""
+        """Returns an operand as a value. A float stands for a vector of doubles, and an int for one of integers."""
         if isinstance(x, str):
             return x
-        return f"splat (double 0x{bits_of(x):016X})" if isinstance(x, float) else f"splat (i64 {x})"
+        lane, bits = ("double", bits_of(x)) if isinstance(x, float) else ("i64", x)
+        if 0 <= bits < 64:
+            return f"splat (i64 {bits})" if lane == "i64" else f"splat (double 0x{bits:016X})"
+        position = self.constants.setdefault(bits, len(self.constants))
+        return self.splat(lane, self.load(lane, self.element("%constants", position)))
 
     def splat(self, lane: str, scalar: str) -> str:
         """Returns a vector that has `scalar`, of the type `lane`, in every lane."""

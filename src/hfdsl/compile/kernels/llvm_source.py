@@ -18,7 +18,7 @@ _PAGE_BYTES = 4096
 # `tiles` has the first row and the end of each level for each tile, and `stride` is the length of one tile's entry.
 # `arrays` has the address of each array and then that of the buffer. `functions` has those of `C_FUNCTIONS`.
 _SWEEP_PARAMETERS = "ptr %tiles, i64 %count, i64 %stride, ptr %arrays, ptr %functions"
-_STAGE_PARAMETERS = "ptr %tile, ptr %arrays, ptr %functions"
+_STAGE_PARAMETERS = "ptr %tile, ptr %arrays, ptr %functions, ptr %constants"
 
 
 class _Reduction(NamedTuple):
@@ -66,8 +66,7 @@ class _StageWriter:
     def __init__(self, code: FunctionBuilder, sweep: Sweep, stage: Stage) -> None:
         self._code, self._stage = code, stage
         self._first, self._end = _tile_range(code, "%tile", stage.level)
-        accesses = (*stage.reads, *stage.writes, *stage.sums, *stage.maxima)
-        used = {x.array for x in accesses} | {x.via for x in accesses if x.via >= 0} | {sweep.array_count}
+        used = stage.arrays | {sweep.array_count}
         self._arrays = {array: _array_address(code, sweep, "%tile", array) for array in sorted(used)}
         self._buffer = self._arrays[sweep.array_count]
         reductions = [*(_Reduction(x, False) for x in stage.sums), *(_Reduction(x, True) for x in stage.maxima)]
@@ -227,7 +226,7 @@ def _write_sweep(code: FunctionBuilder, sweep: Sweep, name: str) -> None:
                 for address in addresses:
                     code.store("double", "0.0", code.element(address, row))
         for position in range(len(sweep.stages)):
-            code.do(f"call void @{name}.{position}(ptr {tile}, ptr %arrays, ptr %functions)")
+            code.do(f"call void @{name}.{position}(ptr {tile}, ptr %arrays, ptr %functions, ptr @constants)")
 
 
 def max_frame_bytes(sweep: Sweep, width: int) -> int:
@@ -251,17 +250,22 @@ def _write_stack_probe(code: FunctionBuilder, size: int) -> None:
 def generate_ir(sweeps: Sequence[Sweep], width: int, is_windows: bool) -> str:
     """Returns a module whose functions `sweep0`, `sweep1` and so on run the `sweeps`, with vectors of `width` lanes."""
     functions: dict[str, FunctionBuilder] = {}
+    constants = {0: 0}
     for number, sweep in enumerate(sweeps):
         name = f"sweep{number}"
-        code = functions[f"void @{name}({_SWEEP_PARAMETERS})"] = FunctionBuilder(width)
+        code = functions[f"void @{name}({_SWEEP_PARAMETERS})"] = FunctionBuilder(width, constants)
         if is_windows:
             code.do(f"call void @{name}.probe()")
-            probe = functions[f"internal void @{name}.probe()"] = FunctionBuilder(width)
+            probe = functions[f"internal void @{name}.probe()"] = FunctionBuilder(width, constants)
             _write_stack_probe(probe, max_frame_bytes(sweep, width))
         _write_sweep(code, sweep, name)
         for position, stage in enumerate(sweep.stages):
-            code = functions[f"internal void @{name}.{position}({_STAGE_PARAMETERS})"] = FunctionBuilder(width)
+            code = functions[f"internal void @{name}.{position}({_STAGE_PARAMETERS})"] = FunctionBuilder(
+                width, constants
+            )
             _StageWriter(code, sweep, stage).write()
     declarations = sorted(set().union(*(code.declarations for code in functions.values())))
+    table = f"@constants = internal constant [{len(constants)} x i64] [{', '.join(f'i64 {x}' for x in constants)}]"
     attributes = f'attributes #0 = {{ nounwind "no-stack-arg-probe" "min-legal-vector-width"="{64 * width}" }}'
-    return "\n".join([*(code.text(signature) for signature, code in functions.items()), *declarations, attributes])
+    definitions = [code.text(signature) for signature, code in functions.items()]
+    return "\n".join([table, *definitions, *declarations, attributes])

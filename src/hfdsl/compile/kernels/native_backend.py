@@ -98,7 +98,8 @@ class BoundSweep:
             if array in self._sums or array in maxima
         }
         self._addresses = np.zeros((len(tiles.batches), sweep.array_count + 1), np.int64)
-        self._addresses[:, list(arrays)] = [array.ctypes.data for array in arrays.values()]
+        used = list(arrays.keys() & {x for stage in sweep.stages for x in stage.arrays})
+        self._addresses[:, used] = [arrays[array].ctypes.data for array in used]
         first_elements = np.arange(len(tiles.batches))[:, None] * starts[-1] + starts[:-1]
         self._addresses[:, list(lengths)] = self._workspace.ctypes.data + self._workspace.itemsize * first_elements
         self._tables = [row.ctypes.data for row in self._addresses]

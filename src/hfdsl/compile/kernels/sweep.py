@@ -45,6 +45,12 @@ class Stage(NamedTuple):
     sums: tuple[Access, ...]
     maxima: tuple[Access, ...] = ()
 
+    @property
+    def arrays(self) -> set[int]:
+        """The arrays that the stage uses, its index arrays included."""
+        accesses = (*self.reads, *self.writes, *self.sums, *self.maxima)
+        return {x.array for x in accesses} | {x.via for x in accesses if x.via >= 0}
+
 
 class LevelArray(NamedTuple):
     """An array that has an element for each row of a level."""

@@ -16,6 +16,11 @@ from . import newton_rules as rules
 from .regularity import MAX_FINAL_STEP, MAX_SENSITIVITY
 from .unconverged_subsystem import MAX_LAGGING_SHARE
 
+# As in `find_unidentified_column`, one solve with this right-hand side tests both the sensitivity and the next step.
+_PROBE_WEIGHTS = MAX_SENSITIVITY / MAX_FINAL_STEP, 1.0
+# A trial is taken for the last if its error is predicted within this factor of the tolerance. The guess is rough, and
+# a wrong one costs a pass either way.
+_PREDICTION_MARGIN = 3
 _log = logging.getLogger(__name__)
 
 
@@ -48,12 +53,12 @@ def solve_fused(system: FusedSystem, options: NewtonOptions, hold_aggregates: bo
     if (kernels := system.kernels(by_sector)) is None:
         return False
     with np.errstate(all="ignore"):
-        if reason := _FusedIteration(kernels, options, None if by_sector else system).run():
+        iteration = _FusedIteration(kernels, options, None if by_sector else system)
+        if reason := iteration.run():
             _log.debug("the fused kernels give way, since %s", reason)
             return False
-        if options.test_regularity:
-            # As in `find_unidentified_column`, one solve tests both the sensitivity and the next step.
-            kernels.evaluate(MAX_SENSITIVITY / MAX_FINAL_STEP, probe_weight=1)
+        if options.test_regularity and not iteration.has_probed:
+            kernels.evaluate(*_PROBE_WEIGHTS)
         _accept_all(kernels)
         return not options.test_regularity or bool(np.all(kernels[Key.RELATIVE_STEP] <= MAX_SENSITIVITY))
 
@@ -113,6 +118,9 @@ class _FusedIteration:
 
     `linked` is their system if its sectors are linked, and otherwise None. The few sectors that hold a linked system
     back are then solved on their own from time to time.
+
+    Attributes:
+        has_probed: Whether the last evaluation had the right-hand side of the test of regularity.
     """
 
     def __init__(self, kernels: FusedKernels, options: NewtonOptions, linked: FusedSystem | None = None) -> None:
@@ -120,6 +128,7 @@ class _FusedIteration:
         # Among thousands of sectors, some always need short steps, and they cost little.
         self._allows_short_steps = options.allow_short_steps or linked is None
         self._may_solve_sectors = linked is not None and linked.plan.sector_level is not None
+        self.has_probed = False
 
     def run(self) -> str:
         """Iterates until the trial point of every part is a solution. Returns "" if so, and otherwise the reason."""
@@ -141,10 +150,21 @@ class _FusedIteration:
                 break
             if not self._choose_lengths(progress, is_accepted):
                 return "the Jacobian is singular"
-            kernels.evaluate()
+            self.has_probed = is_accepted[0] and self._is_last_step(progress)
+            kernels.evaluate(*_PROBE_WEIGHTS if self.has_probed else ())
             is_accepted, is_done = self._judge_trials(progress)
+            if self.has_probed and not is_done.all():
+                self.has_probed = False
+                kernels.evaluate()
         kernels.select(None)
         return ""
+
+    def _is_last_step(self, progress: _Progress) -> bool:
+        """Predicts from quadratic convergence whether the next trial will do, so that it can also test regularity."""
+        if not (self._linked and self._options.test_regularity):
+            return False
+        error = self._kernels[Key.ERROR][0] * (progress.merits[0, 0] / progress.merits[1, 0]) ** 2
+        return bool(error <= _PREDICTION_MARGIN * self._options.tolerance)
 
     def _choose_lengths(self, progress: _Progress, is_accepted: BoolArray) -> bool:
         """Gives each accepted part its next step, and halves that of the others. Returns whether all are finite."""
