@@ -70,18 +70,20 @@ def best_share_iteration(expected):
 
 
 def other_tools(large):
-    """Those of the extra `benchmark`, where it is installed."""
-    firms, few = generate(LARGE), generate(300)
+    """Those of the extra `benchmark`, where it is installed. Returns whether each of their targets is met."""
+    firms, few, met = generate(LARGE), generate(300), []
     if find_spec("numba"):
         solve = import_module("numba_peer").decreasing_returns
         check(solve(*firms, *PARAMETERS), large["output"])
         seconds = median(timed(solve, *firms, *PARAMETERS)[0] for _ in range(REPEATS))
         print(f"solving over a compiled numba loop's {seconds:.3f} s: {large['solve'] / seconds:.3g}")
+        met.append(verdict("solving over the numba peer, again", large["again"] / seconds, 1.25))
     if find_spec("pyomo"):
         peer = import_module("pyomo_peer")
         check(peer.decreasing_returns(*few, *PARAMETERS), numpy_peer.decreasing_returns(*few, *PARAMETERS))
         seconds = timed(peer.written_only, *firms, *PARAMETERS)[0]
         print(f"total time over Pyomo's {seconds:.1f} s to build and write its model: {large['total'] / seconds:.3g}")
+    return met
 
 
 def check_over_command():
@@ -106,21 +108,24 @@ def check_over_command():
 
 def main():
     large, portable = compare(LARGE), compare(LARGE, CC="none")
-    uncached, small = (compare(size, 3, HFDSL_CACHE="off", CC="none") for size in (LARGE, 2_300))
-    compare(LARGE, rounds=1, HFDSL_CACHE="off")
+    in_numpy = compare(LARGE, rounds=3, HFDSL_NATIVE="off")
+    uncached, small = (compare(size, 3, HFDSL_CACHE="off", HFDSL_NATIVE="off") for size in (LARGE, 2_300))
+    first_ever = compare(LARGE, rounds=3, HFDSL_CACHE="off")
     huge, direct = compare(10 * LARGE, rounds=3), compare(DIRECT, rounds=3, HFDSL_CACHE="off")
     met = [
-        verdict("solving over the NumPy peer", large["solve"] / large["peer"], 1),
+        verdict("solving over the NumPy peer", large["solve"] / large["peer"], 0.6),
         verdict("solving over the NumPy peer, again", large["again"] / large["peer again"], 1),
-        verdict("solving over the NumPy peer, no compiler", portable["solve"] / portable["peer"], 3),
+        verdict("solving over the NumPy peer, no C compiler", portable["solve"] / portable["peer"], 1),
+        verdict("solving over the NumPy peer, no machine code", in_numpy["solve"] / in_numpy["peer"], 3),
         verdict("solving over the share iteration", large["solve"] / best_share_iteration(large["output"]), 1 / 3),
         verdict("total time over the NumPy peer, no cache", uncached["total"] / uncached["peer"], 20),
+        verdict("the same with machine code, which has to be compiled", first_ever["total"] / first_ever["peer"], 20),
         verdict("the deviation check over the whole command", check_over_command(), 0.1),
         verdict("peak memory in GB", large["memory"], 1.5),
         verdict("compile time, large over small, no cache", uncached["compile"] / small["compile"], 2),
         verdict("total time, ten times the firms", huge["total"] / large["total"], 12),
         verdict("solving, ten times the firms", huge["solve"] / large["solve"], 12),
-        verdict("peak memory in kB a firm, ten times the firms", huge["memory"] * 1e6 / (10 * LARGE), 1),
+        verdict("peak memory in kB a firm, ten times the firms", huge["memory"] * 1e6 / (10 * LARGE), 0.5),
         verdict(
             "direct CasADi and IPOPT over hfdsl",
             direct_formulation(direct["output"]) / direct["total"],
@@ -128,7 +133,7 @@ def main():
             at_most=False,
         ),
     ]
-    other_tools(large)
+    met += other_tools(large)
     sys.exit(not all(met))
 
 
