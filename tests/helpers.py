@@ -9,6 +9,9 @@ import numpy as np
 import pytest
 
 import hfdsl
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("HFDSL_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -50,3 +53,16 @@ def slopes(function, point, step=1e-6):
     """The Jacobian, by central differences."""
     moves = step * np.eye(len(point))
     return np.column_stack([(function(point + move) - function(point - move)) / (2 * step) for move in moves])
+
+
+def compiled(text, **options):
+    """The compiled system of a model's baseline."""
+    economy = prepare_study(load(text), {}, {}, 0, "auto").declared
+    return build_system(ground_problem(pose_problem(economy), economy), **options)
+
+
+def reduced_jacobian(point):
+    """A system's Jacobian in its unknowns alone, as a dense matrix."""
+    lifted, size = np.zeros((len(point.lifted),) * 2), len(point.x)
+    np.add.at(lifted, point.structure.pattern, point.jacobian)
+    return lifted[:size, :size] - lifted[:size, size:] @ np.linalg.solve(lifted[size:, size:], lifted[size:, :size])

@@ -34,7 +34,9 @@ def inventories(first, shocks):
     ],
     ids=["a lag", "a lead and an initial condition", "a sum over the past"],
 )
-def test_a_chain_with_jumps_is_solved_year_by_year(log, equations):
+def test_a_chain_with_jumps_is_solved_year_by_year(log, equations, monkeypatch):
+    # With fixed-point sweeps, Newton's method solves the dense sum over the past before stages are tried.
+    monkeypatch.setattr("hfdsl.solve.nonlinear.relaxation._MAX_SWEEPS", 0)
     result = baseline("set year[t, u] = 1..120; var s[t]\n" + equations)
     close(result["s"], inventories(5.0, np.sin(np.arange(1, 121))), 1e-8, 1e-8)
     assert "stages in order" in log.text and len(strategies(log)) <= 2

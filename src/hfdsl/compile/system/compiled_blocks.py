@@ -1,18 +1,19 @@
 """Evaluates one block or one total of a graph, along with its partial derivatives."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import casadi
 import numpy as np
 
-from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock, Total
+from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock, Graph, Total
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, partial_derivatives
 from hfdsl.data.arrays.indexing import Segments, identity_index, segment_max, take_or_scalar, with_row_index, zero_index
-from hfdsl.support.array_types import BoolArray, FloatArray
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
-from .jacobian import Band, Factor, Stripe
+from .contraction import Contraction, find_contractions, is_dense_sum
+from .jacobian import Band, Factor, ProductBand, Stripe
 
 GroupValues = Mapping[CellGroup, FloatArray]
 # The outputs of a block's program: its value, the exponential and the absolute value of that, and then its partials.
@@ -89,6 +90,39 @@ class CompiledBlock:
         )
 
 
+class _ListedTerms(CompiledBlock):
+    """Terms of a total that a kernel computes one by one.
+
+    Attributes:
+        rows: The cell of the total to which each term adds.
+    """
+
+    def __init__(self, total: Total, block: ExpressionBlock) -> None:
+        self.segments = Segments(block.rows, total.size)
+        super().__init__(block, self.segments)
+        self._total, self.partial_count = total, len(self._reads)
+        self.rows: IntArray = block.rows if total.size > 1 else zero_index(block.size)
+
+    def bands(self, partials: Sequence[FloatArray], first: int, common: Sequence[Factor]) -> list[Band | ProductBand]:
+        """Returns the terms' band, unless they read no variable. The arguments are those of `stripes`."""
+        return [Band(self._total, self.rows, self.stripes(partials, first, common))] if self._reads else []
+
+
+class _ContractedTerms:
+    """Gives a contraction the interface of `_ListedTerms`, with a term for each of its left cells."""
+
+    def __init__(self, total: Total, contraction: Contraction) -> None:
+        self._contraction, self.segments = contraction, Segments(contraction.rows, total.size)
+        self.size, self.rows = contraction.size, contraction.rows
+        self.partial_count, self.bands = contraction.partial_count, contraction.bands
+
+    def run(self, values: GroupValues, stored: _Outputs = (_VALUE,), summed: _Outputs = ()) -> list[FloatArray]:
+        """Returns the `stored` outputs, the arrays of partials and the `summed` outputs, as `CompiledBlock` does."""
+        terms, sizes, partials = self._contraction.run(values)
+        outputs = {_VALUE: terms, _ABS: sizes, _EXP: np.exp(terms) if _EXP in summed else terms}
+        return [*(outputs[x] for x in stored), *partials, *(self.segments.sum(outputs[x]) for x in summed)]
+
+
 class CompiledTotal:
     """Evaluates a total, which is a sum by group, and gives the total's rows of the Jacobian.
 
@@ -96,10 +130,16 @@ class CompiledTotal:
     term is the term's share of the sum, `exp(term) / sum`.
     """
 
-    def __init__(self, total: Total) -> None:
+    def __init__(self, total: Total, graph: Graph) -> None:
         self.total = total
-        self._segments = [Segments(block.rows, total.size) for block in total.blocks]
-        self._blocks = list(map(CompiledBlock, total.blocks, self._segments))
+        self._blocks: list[_ListedTerms | _ContractedTerms] = []
+        for number, block in enumerate(total.blocks):
+            plan = partial(graph.plan, (Contraction, total, number))
+            is_dense = is_dense_sum(block.size, [source.size for source, _ in block.variable_reads])
+            if is_dense and (found := find_contractions(total, block, _get_program(block, False), plan)):
+                self._blocks += [_ContractedTerms(total, contraction) for contraction in found]
+            else:
+                self._blocks.append(_ListedTerms(total, block))
         self._needs_shift = False
 
     def run(self, values: GroupValues, magnitudes: dict[CellGroup, FloatArray]) -> list[FloatArray]:
@@ -150,13 +190,13 @@ class CompiledTotal:
         """
         total, outputs = self.total, [block.run(values) for block in self._blocks]
         largest = np.full(total.size, LOG_ZERO)
-        for block, (terms, *_) in zip(total.blocks, outputs, strict=True):
+        for block, (terms, *_) in zip(self._blocks, outputs, strict=True):
             largest = np.maximum(largest, segment_max(np.broadcast_to(terms, block.size), block.rows, total.size))
         block_sums = []
-        for block, segments, block_outputs in zip(total.blocks, self._segments, outputs, strict=True):
+        for block, block_outputs in zip(self._blocks, outputs, strict=True):
             terms = np.broadcast_to(block_outputs[0], block.size)
             block_outputs[0] = np.exp(terms - take_or_scalar(largest, block.rows))
-            block_sums.append(segments.sum(block_outputs[0]))
+            block_sums.append(block.segments.sum(block_outputs[0]))
         # The largest term contributes 1, so this floor affects only cells that have no term above LOG_ZERO.
         sums = np.maximum(self._add_up(block_sums), 1)
         values[total][:] = largest + np.log(sums)
@@ -170,7 +210,7 @@ class CompiledTotal:
         """Adds the sums of the separate blocks, cell by cell. With no block the result is zero."""
         return block_sums[0] if len(block_sums) == 1 else sum(block_sums, np.zeros(self.total.size))
 
-    def bands(self, partials: Sequence[FloatArray], first: int, minus_one: int) -> list[Band]:
+    def bands(self, partials: Sequence[FloatArray], first: int, minus_one: int) -> list[Band | ProductBand]:
         """Returns the total's rows of the Jacobian: -1 on the diagonal, and a band for each block.
 
         Args:
@@ -179,15 +219,14 @@ class CompiledTotal:
             minus_one: The position of an array that holds -1.
         """
         total, cells = self.total, identity_index(self.total.size)
-        bands = [Band(total, cells, (Stripe(total, cells, (Factor(minus_one, zero_index(total.size)),)),))]
+        diagonal = Stripe(total, cells, (Factor(minus_one, zero_index(total.size)),))
+        bands: list[Band | ProductBand] = [Band(total, cells, (diagonal,))]
         next_array = first if total.in_levels else first + 1
         for block in self._blocks:
-            rows = block.block.rows if total.size > 1 else zero_index(block.size)
             share: tuple[Factor, ...] = ()
             if not total.in_levels:
-                share = Factor(first, rows), Factor(next_array, identity_index(block.size))
+                share = Factor(first, block.rows), Factor(next_array, identity_index(block.size))
                 next_array += 1
-            if stripes := block.stripes(partials, next_array, share):
-                bands.append(Band(total, rows, stripes))
-            next_array += len(stripes)
+            bands += block.bands(partials, next_array, share)
+            next_array += block.partial_count
         return bands

@@ -5,6 +5,8 @@ the Jacobian is a product of elements of those arrays.
 
 The matrix is a sum of bands. A band holds the derivatives of one block, which is one expression on many rows. It has a
 stripe for each unknown or total that the expression reads, and a stripe has one entry for each row.
+
+The band of a dense sum is kept as a product of matrices. Its entries are listed only for a method that asks for them.
 """
 
 from collections.abc import Sequence
@@ -16,8 +18,9 @@ import casadi
 import numpy as np
 
 from hfdsl.compile.graph.graph import CellGroup
-from hfdsl.data.arrays.indexing import take_or_scalar
+from hfdsl.data.arrays.indexing import take, take_or_scalar
 from hfdsl.support.array_types import FloatArray, IntArray
+from .matrix_layout import MatrixLayout
 
 
 class Factor(NamedTuple):
@@ -50,6 +53,36 @@ class Band(NamedTuple):
     stripes: tuple[Stripe, ...]
 
 
+class ProductBand(NamedTuple):
+    """The derivatives of a dense sum, as a diagonal matrix times a batch of dense matrices times a sparse matrix.
+
+    Attributes:
+        group: The total whose rows these are.
+        rows: The row of `group` to which each left cell of the `layout` adds.
+        stripes: The sparse matrix. Each stripe has an entry for each right cell.
+        weights: The factors of the diagonal matrix, with a position for each left cell.
+        matrices: The position among the partials of the flattened batch.
+    """
+
+    group: CellGroup
+    rows: IntArray
+    stripes: tuple[Stripe, ...]
+    weights: tuple[Factor, ...]
+    matrices: int
+    layout: MatrixLayout
+
+    def listed(self) -> Band:
+        """Returns the same derivatives as a band with a row for each entry of the matrices."""
+        entries, left, right = self.layout.filled_entries()
+
+        def spread(factors: tuple[Factor, ...], cells: IntArray) -> tuple[Factor, ...]:
+            return tuple(Factor(array, take(positions, cells)) for array, positions in factors)
+
+        common = Factor(self.matrices, entries), *spread(self.weights, left)
+        stripes = (Stripe(x.group, take(x.columns, right), (*common, *spread(x.factors, right))) for x in self.stripes)
+        return Band(self.group, take(self.rows, left), tuple(stripes))
+
+
 @dataclass(frozen=True, eq=False)
 class JacobianStructure:
     """A square sparse matrix as a sum of bands.
@@ -59,7 +92,39 @@ class JacobianStructure:
 
     row_groups: tuple[CellGroup, ...]
     column_groups: tuple[CellGroup, ...]
-    bands: tuple[Band, ...]
+    sparse_bands: tuple[Band, ...]
+    products: tuple[ProductBand, ...] = ()
+
+    @staticmethod
+    def of(
+        row_groups: tuple[CellGroup, ...], column_groups: tuple[CellGroup, ...], bands: Sequence[Band | ProductBand]
+    ) -> "JacobianStructure":
+        """Returns the structure that has these bands, of both kinds."""
+        sparse, products = (x for x in bands if isinstance(x, Band)), (x for x in bands if isinstance(x, ProductBand))
+        return JacobianStructure(row_groups, column_groups, tuple(sparse), tuple(products))
+
+    @cached_property
+    def bands(self) -> tuple[Band, ...]:
+        """All the bands, with the entries of the `products` listed one by one."""
+        return *self.sparse_bands, *(product.listed() for product in self.products)
+
+    @cached_property
+    def _sparse_part(self) -> "JacobianStructure":
+        return JacobianStructure(self.row_groups, self.column_groups, self.sparse_bands)
+
+    def sparse_entries(self, partials: Sequence[FloatArray]) -> tuple[IntArray, IntArray, FloatArray]:
+        """Returns the row, column and value of each entry outside the `products`, which lie in the totals' rows."""
+        part = self._sparse_part if self.products else self
+        return *part.pattern, part.entries(partials)
+
+    def column_counts(self) -> FloatArray:
+        """Returns the number of entries in each column. The matrices of the `products` are taken to be full."""
+        part = self._sparse_part if self.products else self
+        counts = np.bincount(part.pattern[1], minlength=sum(x.size for x in self.column_groups)).astype(float)
+        for product in self.products:
+            for stripe in product.stripes:
+                np.add.at(counts, self.first_columns[stripe.group] + stripe.columns, product.layout.shape[1])
+        return counts
 
     @cached_property
     def first_rows(self) -> dict[CellGroup, int]:

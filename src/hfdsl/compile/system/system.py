@@ -93,7 +93,7 @@ class System:
         self.lifted_size = sum(group.size for group in self.offsets)
         self.start = np.concatenate([np.zeros(0), *(unknown.start for unknown in graph.unknowns)])
         self.first_rows = np.cumsum([0, *(residual.block.size for residual in graph.residuals)])
-        self._totals = [CompiledTotal(total) for total in graph.totals]
+        self._totals = [CompiledTotal(total, graph) for total in graph.totals]
         self._residuals = {residual: CompiledBlock(residual.block) for residual in graph.residuals}
         self._explicit = {unknown: CompiledBlock(block) for unknown, block in graph.explicit.items()}
         self._structure: JacobianStructure | None = None
@@ -166,7 +166,7 @@ class System:
                 rows = first_row + np.arange(size) if first_row else identity_index(size)
                 bands.append(Band(equation, rows, self._residuals[case].stripes(partials, first_partials[case])))
                 first_row += size
-        return JacobianStructure((*equations, *self.graph.totals), tuple(self.offsets), tuple(bands))
+        return JacobianStructure.of((*equations, *self.graph.totals), tuple(self.offsets), bands)
 
     def locate_row(self, row: int) -> tuple[ResidualBlock, int]:
         """Returns the residual that a row of the system belongs to, and the row's number within its equation."""

@@ -14,6 +14,7 @@ import numpy as np
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .lu import Solve
+from .norms import euclidean_norm
 from .sparsity import connected_components
 
 if TYPE_CHECKING:
@@ -86,6 +87,50 @@ def jacobi_preconditioner(matrix: sparse.csr_matrix) -> FloatArray:
     diagonal, row_maxima = matrix.diagonal(), abs(matrix).max(axis=1).toarray().ravel()
     divisors = np.where(np.abs(diagonal) > _MIN_DIAGONAL_SHARE * row_maxima, diagonal, row_maxima)
     return np.where(np.isfinite(divisors) & (divisors != 0), divisors, 1.0)
+
+
+def run_gmres(
+    multiply: Solve, precondition: Solve, rhs: FloatArray, limit: float, max_iterations: float = np.inf
+) -> tuple[FloatArray | None, int]:
+    """Solves `A x = rhs` by restarted GMRES with a right preconditioner, until the residual's norm is at most `limit`.
+
+    SciPy's GMRES orthogonalises against one vector at a time, which takes several times as long as the rest of an
+    iteration. This one makes two passes of classical Gram-Schmidt, which are matrix products and are just as stable.
+
+    Returns:
+        The solution, or None if it was not reached; and the number of iterations, which is 0 if a value is not finite.
+    """
+    solution, residual, iterations = np.zeros(len(rhs)), rhs, 0
+    for _ in range(_MAX_CYCLES):
+        if not np.isfinite(norm := euclidean_norm(residual)):
+            return None, 0
+        length = int(min(_RESTART_LENGTH, max_iterations - iterations))
+        if norm <= limit or not length:
+            return solution if norm <= limit else None, iterations
+        basis, hessenberg = np.empty((length + 1, len(rhs))), np.zeros((length + 1, length))
+        # The least residual is `norm` over the length of this vector, which is orthogonal to the Hessenberg's columns.
+        normal, basis[0] = np.ones(length + 1), residual / norm
+        for count in range(1, length + 1):
+            check_time()
+            vector, earlier, column = multiply(precondition(basis[count - 1])), basis[:count], hessenberg[:, count - 1]
+            for _ in range(2):
+                overlaps = earlier @ vector
+                vector -= overlaps @ earlier
+                column[:count] += overlaps
+            column[count] = height = euclidean_norm(vector)
+            if not np.isfinite(height):
+                return None, 0
+            normal[count] = -(column[:count] @ normal[:count]) / height if height else np.inf
+            if has_converged := norm <= limit * euclidean_norm(normal[: count + 1]):
+                break
+            np.divide(vector, height, out=basis[count])
+        iterations += count
+        orthogonal, triangular = np.linalg.qr(hessenberg[: count + 1, :count])
+        solution += precondition(np.linalg.solve(triangular, norm * orthogonal[0]) @ basis[:count])
+        if has_converged:
+            return solution, iterations
+        residual = rhs - multiply(solution)
+    return None, iterations
 
 
 def gmres_solver(

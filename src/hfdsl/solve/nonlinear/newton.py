@@ -15,6 +15,7 @@ import numpy as np
 
 from hfdsl.compile.nested.fused_system import FusedSystem, find_nested_plan
 from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.solve.linalg.dense_sums import DenseSumSolver, newton_step
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
 from hfdsl.solve.linalg.schur import SchurSolver
@@ -38,6 +39,7 @@ from .newton_rules import (
     SUFFICIENT_DECREASE,
 )
 from .regularity import find_unidentified_column
+from .relaxation import relax
 from .unconverged_subsystem import find_unconverged_subsystem
 from .work_limit import charge_work
 
@@ -103,6 +105,7 @@ class Newton:
         self.system = system
         self._kernel_solver: KernelSchurSolver | None = None
         self._may_use_subsystems = True
+        self._dense_solver: DenseSumSolver | None = None
 
     @cached_property
     def _assembled_solver(self) -> SchurSolver:
@@ -124,6 +127,9 @@ class Newton:
             solve, padding = self._assembled_solver.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
+        self._dense_solver = self._dense_solver or DenseSumSolver.for_system(system, point)
+        if self._dense_solver:
+            return self._dense_solver.factor(point, factor_assembled)
         if not system.use_schur_kernels or system.size < _MIN_SIZE_FOR_KERNELS:
             return factor_assembled()
         solver = self._kernel_solver = self._kernel_solver or KernelSchurSolver(point.structure, len(point.partials))
@@ -220,16 +226,16 @@ class Newton:
         is_far = np.isfinite(point.residuals) & (np.abs(point.residuals) > LOG_ZERO_ERROR * point.scales)
         if not is_far.any():
             return None
-        rows, columns = system.pattern
+        rows, columns, derivatives = point.structure.sparse_entries(point.partials)
         in_far_row = np.append(is_far, np.zeros(system.lifted_size - system.size, bool))[rows]
         in_log_unknown = (columns < system.size) & ~system.columns_in_levels[columns]
-        entries = np.flatnonzero(in_far_row & in_log_unknown & (np.abs(point.jacobian) > _MIN_ZERO_DERIVATIVE))
+        entries = np.flatnonzero(in_far_row & in_log_unknown & (np.abs(derivatives) > _MIN_ZERO_DERIVATIVE))
         # The last entry that is assigned to a row wins, so the fullest columns go first.
-        entries = entries[np.argsort(-np.bincount(columns)[columns[entries]], kind="stable")]
+        entries = entries[np.argsort(-point.structure.column_counts()[columns[entries]], kind="stable")]
         entry_of_row = np.full(system.size, -1)
         entry_of_row[rows[entries]] = entries
         pivots, x = entry_of_row[entry_of_row >= 0], point.x.copy()
-        x[columns[pivots]] -= point.residuals[rows[pivots]] / point.jacobian[pivots]
+        x[columns[pivots]] -= point.residuals[rows[pivots]] / derivatives[pivots]
         return system.evaluate(x)
 
     def _iterate(
@@ -254,6 +260,7 @@ class Newton:
         solve: Solve | None = None
         advanced: SystemPoint | None = None
         step_size, short_steps, reason = np.inf, 0, ""
+        may_relax = target is None
         for iteration in range(iterations + 1):
             residuals = _residuals_from(target, point)
             errors = _relative(residuals, point)
@@ -273,7 +280,7 @@ class Newton:
             try:
                 # The last step's size says how far its factors are off. They serve again if that is close enough.
                 solve = solve if solve and error * step_size < tolerance / 10 else self.factor(point)
-                step = solve(residuals)
+                step = newton_step(solve, residuals)
             except np.linalg.LinAlgError:
                 reason = "the Jacobian is singular"
                 break
@@ -282,6 +289,10 @@ class Newton:
             # Reading all of a large system's partials takes time, and they seldom overflow where its residuals do not.
             check_partials = allow_short_steps or self.system.size < _LARGE_SIZE
             moved, step_length = self._line_search(point, step, target, ceiling, check_partials)
+            if step_length < SHORT_STEP_LENGTH and may_relax and self._dense_solver:
+                may_relax = False
+                if relaxed := relax(self.system, self._dense_solver, point):
+                    moved, step_length = relaxed, 1.0
             if moved is None:
                 reason = "no step lowers the errors"
                 break

@@ -52,10 +52,10 @@ def _inverse_units(system: System, point: SystemPoint) -> FloatArray:
     An unknown in logs has weight 1. For an unknown in levels, the weight is the largest change that a unit move makes
     in any equation's relative error. Equations whose terms are all near zero (near `RESIDUAL_FLOOR`) are left out.
     """
-    rows, columns = system.pattern
+    rows, columns, derivatives = point.structure.sparse_entries(point.partials)
     scales = np.full(system.lifted_size, np.inf)
     scales[: system.size] = np.where(point.scales > 10 * RESIDUAL_FLOOR, point.scales, np.inf)
-    effects = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
+    effects = segment_max(np.abs(derivatives) / scales[rows], columns, system.lifted_size)
     return np.where(system.columns_in_levels, np.maximum(effects, 0), 1)[: system.size]
 
 

@@ -1,0 +1,217 @@
+"""Solves the small system that is left of a Jacobian with dense sums, once its sparse blocks have been eliminated.
+
+The system's unknowns are a border `x`, such as wages, and the results `t` of the matrix products:
+
+    top (x, t) = a
+    t - weights * K inputs (x, t) = b
+
+Here `top` and `inputs` are sparse, and `K` is block diagonal with dense blocks. With no border, this is the capacitance
+matrix of the Woodbury identity.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hfdsl.compile.system.matrix_layout import MatrixLayout, label_components, multiply_batch, number_within_groups
+from hfdsl.support.array_types import Array, FloatArray, IntArray
+from .lu import Solve
+from .planned_elimination import Triplets, add_up
+from .schur import SchurSolver
+
+# The times of elementary steps in nanoseconds, on one core. Only their ratios matter, and only roughly.
+_SPARSE_ENTRY_TIME = 3.0
+_DENSE_ENTRY_TIME = 0.25
+_MULTIPLY_ADD_TIME = 0.05
+_CALL_TIME = 3000.0
+# Dense matrices with more elements than this would take over 256 MB.
+_MAX_DENSE_ELEMENTS = 1 << 25
+# A wider border takes longer to invert than GMRES takes without it, so it is factored as a sparse matrix.
+_MAX_DENSE_BORDER = 400
+# A preconditioner with a larger condition number would cost GMRES more digits than a Newton step can spare.
+_MAX_CONDITION = 1e8
+# An inverse takes three times as long as one solve by LU, so it is computed once this many solves have been asked for.
+_SOLVES_BEFORE_INVERTING = 2
+
+
+class ProductCells(NamedTuple):
+    """Where one matrix product's results, and its inputs, stand among those of all the products."""
+
+    layout: MatrixLayout
+    results: slice
+    inputs: slice
+
+
+class _Batch(NamedTuple):
+    """A batch of square matrices of some `width`, and the place in it of each row and each column."""
+
+    matrix_count: int
+    width: int
+    rows: IntArray
+    columns: IntArray
+
+
+class CapacitancePattern:
+    """The form that the system has at every point.
+
+    Args:
+        rows: The row of each sparse entry. The rows of `top` come first, and then those of `inputs`.
+        columns: The column of each sparse entry. Those of the border come first.
+        border_ranks: The elimination ranks of the border's rows, and those of its columns.
+        products: The matrix products, in order.
+
+    Attributes:
+        border: The number of unknowns in the border.
+        size: The number of all unknowns.
+        height: The number of rows of `top` and `inputs` together.
+        in_corner: The entries of `top` that are in the border's columns.
+        beside_corner: The other entries of `top`.
+    """
+
+    def __init__(
+        self,
+        rows: IntArray,
+        columns: IntArray,
+        border_ranks: tuple[FloatArray, FloatArray],
+        products: Sequence[ProductCells],
+    ) -> None:
+        self.rows, self.columns, self.border_ranks, self.products = rows, columns, border_ranks, products
+        self.border = len(border_ranks[0])
+        self.size, self.height = self.border + products[-1].results.stop, self.border + products[-1].inputs.stop
+        self.in_corner = np.flatnonzero((rows < self.border) & (columns < self.border))
+        self.beside_corner = np.flatnonzero((rows < self.border) & (columns >= self.border))
+
+    def _components(self) -> tuple[IntArray, IntArray]:
+        """Returns the independent part, such as a market or a year, of each row and of each column."""
+        border, counts = self.border, [x.layout.shape[0] for x in self.products]
+        # The nodes are the border's rows, its columns, and the matrices. A matrix stands for its results and inputs.
+        matrices = 2 * border + np.arange(sum(counts))
+        by_result, by_input = (
+            matrices.repeat(np.repeat([x.layout.shape[k] for x in self.products], counts)) for k in (1, 2)
+        )
+        own = np.arange(border)
+        row_nodes, column_nodes = np.append(own, by_input), np.append(border + own, by_result)
+        labels = label_components(row_nodes[self.rows], column_nodes[self.columns], 2 * border + len(matrices))
+        return labels[np.append(own, by_result)], labels[column_nodes]
+
+    @cached_property
+    def batch(self) -> _Batch:
+        """The places in a batch of dense matrices, with one for each independent part if that is smaller than one."""
+        row_parts, column_parts = self._components()
+        (rows, width), (columns, _) = number_within_groups(row_parts), number_within_groups(column_parts)
+        count, are_square = int(row_parts.max()) + 1, np.array_equal(np.bincount(row_parts), np.bincount(column_parts))
+        if count * width**2 >= self.size**2 or not are_square:
+            return _Batch(1, self.size, np.arange(self.size), np.arange(self.size))
+        return _Batch(count, width, row_parts * width + rows, column_parts * width + columns)
+
+    @cached_property
+    def direct_cost(self) -> float:
+        """How many iterations of GMRES take as long as a dense LU does. It is infinite if that would not fit."""
+        count, width, *_ = self.batch
+        entries, elements = sum(x.layout.size for x in self.products), (count * width + self.height) * width
+        if elements > _MAX_DENSE_ELEMENTS:
+            return np.inf
+        direct = _MULTIPLY_ADD_TIME * (count * width**3 / 3 + entries * width) + _SPARSE_ENTRY_TIME * elements
+        # Orthogonalisation reads some twenty vectors four times.
+        iteration = _DENSE_ENTRY_TIME * (entries + 80 * self.size) + _SPARSE_ENTRY_TIME * len(self.rows)
+        return direct / (iteration + _CALL_TIME * (10 + len(self.products)))
+
+    def border_solver(self) -> SchurSolver:
+        """Returns a solver for the entries of `top` that are in the border's own columns."""
+        return SchurSolver(self.rows[self.in_corner], self.columns[self.in_corner], *self.border_ranks)
+
+
+class CapacitanceMatrix:
+    """The system at one point.
+
+    Args:
+        pattern: Its form.
+        values: The sparse entries, in the order of the pattern.
+        matrices: The batch of matrices of each product.
+        weights: The weight of each result.
+    """
+
+    def __init__(
+        self, pattern: CapacitancePattern, values: FloatArray, matrices: Sequence[FloatArray], weights: FloatArray
+    ) -> None:
+        self._pattern, self._matrices, self._weights = pattern, matrices, weights
+        self._sparse = Triplets(pattern.rows, pattern.columns, values)
+
+    def weighted_products(self, inputs: FloatArray) -> FloatArray:
+        """Returns `weights * K inputs`. The argument is a vector, or has a column for each of several."""
+        pairs = zip(self._pattern.products, self._matrices, strict=True)
+        results = np.concatenate([multiply_batch(matrices, inputs[x.inputs]) for x, matrices in pairs])
+        results *= self._weights if inputs.ndim == 1 else self._weights[:, None]
+        return results
+
+    def times(self, vector: FloatArray) -> FloatArray:
+        """Returns the product of the whole matrix with `vector`."""
+        border, sparse = self._pattern.border, self._sparse.times(vector, self._pattern.height)
+        return np.concatenate([sparse[:border], vector[border:] - self.weighted_products(sparse[border:])])
+
+    def factor(self) -> Solve:
+        """Returns a solver by dense LU, with a matrix for each independent part."""
+        pattern, (rows, columns, values) = self._pattern, self._sparse
+        (count, width, row_places, column_places), border = pattern.batch, pattern.border
+        numbers = column_places % width
+        sparse = add_up(rows * width + numbers[columns], values, pattern.height * width).reshape(-1, width)
+        batch = np.zeros((count * width, width))
+        batch[row_places[:border]], batch[row_places[border:]] = (
+            sparse[:border],
+            -self.weighted_products(sparse[border:]),
+        )
+        batch[row_places[border:], numbers[border:]] += 1
+        # The smaller parts are padded with the identity.
+        padding = np.flatnonzero(np.bincount(row_places, minlength=len(batch)) == 0)
+        batch[padding, padding % width] = 1
+        solve = _factor_batch(batch.reshape(count, width, width))
+        return lambda rhs: solve(add_up(row_places, rhs, len(batch)))[column_places]
+
+    def preconditioner(self, border_solver: Callable[[], SchurSolver]) -> Solve:
+        """Returns an approximate inverse, which solves the border's equations exactly and leaves the products to GMRES.
+
+        `border_solver` returns the pattern's solver for a wide border. Raises LinAlgError if the border is singular.
+        """
+        pattern, (rows, columns, values) = self._pattern, self._sparse
+        border, corner = pattern.border, pattern.in_corner
+        if not border:
+            return lambda vector: vector
+        beside = Triplets(rows[pattern.beside_corner], columns[pattern.beside_corner], values[pattern.beside_corner])
+        if border > _MAX_DENSE_BORDER:
+            solve_border = border_solver().factor(values[corner])
+        else:
+            matrix = add_up(rows[corner] * border + columns[corner], values[corner], border**2).reshape(border, border)
+            if (inverse := _try_invert(matrix)) is None:
+                # Some unknown acts only through the products, so its effect by way of one product is added.
+                matrix -= np.column_stack(
+                    [beside.times(self.times(np.eye(1, pattern.size, x)[0]), border) for x in range(border)]
+                )
+                inverse = np.linalg.inv(matrix)
+            solve_border = inverse.dot
+        return lambda vector: np.append(solve_border(vector[:border] - beside.times(vector, border)), vector[border:])
+
+
+def _try_invert(matrix: Array) -> Array | None:
+    """Returns the inverse of `matrix`, or None if it is singular or nearly so, whatever the units of its columns."""
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if (np.abs(matrix) @ np.abs(inverse).sum(axis=1)).max() < _MAX_CONDITION else None
+
+
+def _factor_batch(matrices: Array) -> Solve:
+    """Returns a solver for a block diagonal matrix, given as a batch of blocks. It does not import SciPy."""
+    solves, inverses = 0, None
+
+    def solve(rhs: FloatArray) -> FloatArray:
+        nonlocal solves, inverses
+        solves += 1
+        if solves <= _SOLVES_BEFORE_INVERTING:
+            return np.linalg.solve(matrices, rhs.reshape(len(matrices), -1, 1)).ravel()
+        inverses = np.linalg.inv(matrices) if inverses is None else inverses
+        return multiply_batch(inverses, rhs)
+
+    return solve

@@ -1,0 +1,322 @@
+"""Solves the linear systems of a model with dense sums, without listing the entries of those sums.
+
+The Jacobian is a sparse matrix, plus a matrix product for each dense sum. Without the products the sparse matrix falls
+into small blocks, such as one for each country and sector, and these are eliminated exactly. What is left has an
+unknown for each result of a product, and a border of aggregates such as wages. It goes to a dense LU or to GMRES,
+whichever is estimated to be quicker. Every answer is checked against the whole Jacobian.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Hashable
+from functools import cache, partial, reduce
+
+import numpy as np
+
+from hfdsl.compile.system.dense_stripes import DenseStripes, is_dense_band
+from hfdsl.compile.system.jacobian import Band, JacobianStructure, ProductBand, Stripe
+from hfdsl.compile.system.matrix_layout import multiply_batch
+from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.support.array_types import FloatArray
+from .capacitance import CapacitanceMatrix, CapacitancePattern, ProductCells
+from .gmres import run_gmres
+from .lu import Solve
+from .norms import all_finite, euclidean_norm, max_abs
+from .planned_elimination import EliminationPlan, Triplets, add_up
+
+_log = logging.getLogger(__name__)
+# With less of the Jacobian's entries in matrix products, the solvers that are made for sparse blocks are quicker.
+_MIN_DENSE_SHARE = 1 / 3
+# GMRES seldom needs fewer iterations than this, so a dense LU that takes no longer is chosen at once.
+_TYPICAL_ITERATIONS = 20
+# The relative residual of an exact solve. Derivatives are computed from such solves, and need about ten digits.
+_EXACT_TOLERANCE = 1e-12
+# Far from a root, a Newton step with this relative residual is as good as an exact one.
+_LOOSEST_TOLERANCE = 1e-2
+# A Newton step need not bring the errors below this, which is about their rounding.
+_SMALLEST_ERROR = 1e-14
+# An answer is accurate if its residual is below this share of the right-hand side, or ten times what was asked for.
+_RESIDUAL_TOLERANCE = 1e-8
+# It is also accurate if its backward error is below this, since with an ill-conditioned matrix no method does better.
+_BACKWARD_TOLERANCE = 1e-11
+# A sum that affects no equation gets this weight, so that one can divide by it.
+_MIN_WEIGHT = 1e-100
+
+
+class _Plan:
+    """What the solver works out from the form of a Jacobian.
+
+    The sparse matrix is extended by a column for each result of a product, and a row for each of its inputs.
+
+    Attributes:
+        rows: The row of each entry of the extended matrix.
+        columns: The column of each entry.
+        size: A bound on the numbers of its rows and columns.
+        depth: The largest number of totals and products that lie one within another.
+        border_rows: The rows of the lifted Jacobian that are not eliminated.
+        border_columns: Its columns that are not eliminated.
+    """
+
+    def __init__(self, dense: DenseStripes, unknown_count: int) -> None:
+        self._dense, structure = dense, dense.structure
+        first_rows, first_columns = structure.first_rows, structure.first_columns
+        row_ranks, column_ranks = structure.ranks()
+        self.lifted = lifted = len(row_ranks)
+        rows = [first_rows[band.group] + band.rows for band in structure.sparse_bands for _ in band.stripes]
+        columns = [first_columns[x.group] + x.columns for band in structure.sparse_bands for x in band.stripes]
+        self.products: list[ProductCells] = []
+        results = inputs = slice(0, 0)
+        for product in structure.products:
+            results = slice(results.stop, results.stop + len(product.layout.left_rows))
+            inputs = slice(inputs.stop, inputs.stop + len(product.layout.right_rows))
+            self.products.append(ProductCells(product.layout, results, inputs))
+            rows += [first_rows[product.group] + product.rows]
+            rows += [lifted + np.arange(inputs.start, inputs.stop)] * len(product.stripes)
+            columns += [lifted + np.arange(results.start, results.stop)]
+            columns += [first_columns[x.group] + x.columns for x in product.stripes]
+        self._ends = np.cumsum([0, *map(len, rows)]).tolist()
+        self.rows, self.columns = np.concatenate(rows, dtype=int), np.concatenate(columns, dtype=int)
+        self.size, self.results = lifted + max(results.stop, inputs.stop), slice(lifted, lifted + results.stop)
+        self.reads_sum = np.flatnonzero(
+            (self.columns >= unknown_count) & ((self.rows != self.columns) | (self.rows >= lifted))
+        )
+
+        def extended(values: FloatArray) -> FloatArray:
+            return np.append(values, np.full(self.size - lifted, -1))
+
+        depths = _nesting_depths(structure)
+        self.depth = 2 * int(depths.max())
+        self.elimination = elimination = EliminationPlan(self.rows, self.columns, self.size)
+        # A total's own equation is always a safe pivot, and totals of one depth do not read each other.
+        for depth in range(1, int(depths.max()) + 1):
+            elimination.eliminate_blocks(extended(depths) == depth, extended(depths) == depth)
+        for rank in np.union1d(row_ranks, column_ranks[:unknown_count])[::-1]:
+            elimination.eliminate_blocks(extended(row_ranks) >= rank, extended(column_ranks) >= rank)
+        self.border_rows = np.flatnonzero(elimination.row_remains[:lifted])
+        self.border_columns = np.flatnonzero(elimination.column_remains[:lifted])
+        self.remainder = CapacitancePattern(
+            (np.cumsum(elimination.row_remains) - 1)[elimination.rows],
+            (np.cumsum(elimination.column_remains) - 1)[elimination.columns],
+            (row_ranks[self.border_rows], column_ranks[self.border_columns]),
+            self.products,
+        )
+
+    def evaluate(self, point: SystemPoint) -> tuple[Triplets, list[FloatArray]]:
+        """Returns the extended matrix at `point`, with each equation divided by its scale, and the dense matrices.
+
+        Raises LinAlgError if an entry is not finite.
+        """
+        structure, partials = self._dense.structure, self._dense.extend(point.partials)
+        stripes = [stripe for band in structure.sparse_bands for stripe in band.stripes]
+        for product in structure.products:
+            stripes += [Stripe(product.group, product.rows, product.weights), *product.stripes]
+        values = np.empty(len(self.rows))
+        for stripe, first, end in zip(stripes, self._ends, self._ends[1:], strict=False):
+            values[first:end] = stripe.entries(partials)
+        if not point.in_logs:
+            values /= np.append(point.scales, np.ones(self.size - len(point.scales)))[self.rows]
+        if not all_finite(values):
+            raise np.linalg.LinAlgError
+        matrices = [partials[x.matrices].reshape(x.layout.shape) for x in structure.products]
+        return Triplets(self.rows, self.columns, values), matrices
+
+
+def _nesting_depths(structure: JacobianStructure) -> FloatArray:
+    """Returns, for each column, 0 if it is an unknown, and for a total 1 more than the most of what it reads."""
+    depths = dict.fromkeys(structure.column_groups, 0)
+    bands: list[Band | ProductBand] = [*structure.sparse_bands, *structure.products]
+    for group in depths:
+        reads = (stripe.group for band in bands if band.group == group for stripe in band.stripes)
+        depths[group] = reduce(max, (depths[x] + 1 if x != group else 1 for x in reads), 0)
+    return np.repeat(np.array([*depths.values()], float), [group.size for group in depths])
+
+
+def _make_plan(point: SystemPoint) -> _Plan | None:
+    """Returns the plan for the Jacobian at any point, or None if matrix products are only a small part of it."""
+    dense = DenseStripes(point.structure, len(point.partials))
+    listed = sum(len(product.layout.positions) * len(product.stripes) for product in dense.structure.products)
+    sparse = sum(len(band.rows) * len(band.stripes) for band in dense.structure.sparse_bands)
+    return _Plan(dense, len(point.x)) if listed > _MIN_DENSE_SHARE * (listed + sparse) else None
+
+
+class DenseSumSolver:
+    """Factors the Jacobians of one system, and remembers whether GMRES has failed on them.
+
+    Attributes:
+        may_iterate: Whether GMRES is tried before a dense LU.
+        border_solver: Returns the solver for a wide border.
+    """
+
+    def __init__(self, plan: _Plan) -> None:
+        self.plan, self.border_solver = plan, cache(plan.remainder.border_solver)
+        self.may_iterate = plan.remainder.direct_cost > _TYPICAL_ITERATIONS
+        method = "GMRES" if self.may_iterate else "dense LU"
+        _log.debug("linear solver for %d unknowns: %s, with sums as matrix products", plan.remainder.size, method)
+
+    @staticmethod
+    def for_system(system: System, point: SystemPoint) -> DenseSumSolver | None:
+        """Returns a solver for `system`, or None if dense sums are not much of its Jacobian. Any `point` will do."""
+        structure = point.structure
+        if not structure.products and not any(map(is_dense_band, structure.sparse_bands)):
+            return None
+        # Which sums are contractions can depend on the data, so only the plan for the latest ones is kept.
+        plans: dict[Hashable, _Plan | None] = system.graph.plan(_Plan, dict)
+        if (key := (len(point.partials), *(product.layout for product in structure.products))) not in plans:
+            plans.clear()
+            plans[key] = _make_plan(point)
+        return DenseSumSolver(plan) if (plan := plans[key]) else None
+
+    def local_step(self, point: SystemPoint) -> FloatArray:
+        """Returns the Newton step of the small blocks alone, with the border and the matrix products held fixed.
+
+        Raises LinAlgError if a block is singular.
+        """
+        factors, errors = (
+            self.plan.elimination.factor(self.plan.evaluate(point)[0].values),
+            point.residuals / point.scales,
+        )
+        _, solution = factors.reduce(np.append(errors, np.zeros(self.plan.size - len(errors))))
+        factors.complete(solution)
+        return solution[: len(errors)]
+
+    def factor(self, point: SystemPoint, fall_back: Callable[[], Solve]) -> Solve:
+        """Returns a solver for the Jacobian at `point`, with its totals eliminated.
+
+        `fall_back` returns another such solver. It is used if a block is singular, or an answer is not accurate.
+        """
+        try:
+            with np.errstate(all="ignore"):
+                return IterativeSolve(self, point, fall_back)
+        except np.linalg.LinAlgError:
+            _log.info("elimination meets a singular block, so the sums' terms are listed")
+            return fall_back()
+
+
+class IterativeSolve:
+    """Solves `J step = change` for the Jacobian J at one point, exactly or as accurately as a Newton step needs.
+
+    Rows are weighted so that a residual measures the relative errors that it causes in the model's equations.
+    """
+
+    def __init__(self, solver: DenseSumSolver, point: SystemPoint, fall_back: Callable[[], Solve]) -> None:
+        self._solver, self._fall_back, self._has_failed = solver, cache(fall_back), False
+        self._plan = plan = solver.plan
+        (self._sparse, self._matrices), self._scales = plan.evaluate(point), point.scales
+        self._factors = plan.elimination.factor(self._sparse.values)
+        self._weights, pattern = self._find_weights(), plan.remainder
+        self._border_weights, self._result_weights = self._weights[plan.border_rows], self._weights[plan.results]
+        row_scales = np.append(self._border_weights, np.ones(pattern.height - pattern.border))
+        column_scales = np.append(np.ones(pattern.border), 1 / self._result_weights)
+        scaled = self._factors.remainder * row_scales[pattern.rows] * column_scales[pattern.columns]
+        self._remainder = CapacitanceMatrix(pattern, scaled, self._matrices, self._result_weights)
+        self._solve_directly = cache(self._remainder.factor)
+        self._precondition = cache(partial(self._remainder.preconditioner, solver.border_solver))
+        self._iterations = 0
+
+    def _find_weights(self) -> FloatArray:
+        """Returns 1 for each equation, and for each total and result a bound on its effect on the equations."""
+        plan, count, (rows, columns, values) = self._plan, len(self._scales), self._sparse
+        effects = Triplets(columns[plan.reads_sum], rows[plan.reads_sum], np.abs(values[plan.reads_sum]))
+        by_row = np.zeros(plan.size)
+        by_row[:count] = 1
+        for sweep in range(plan.depth):
+            by_column = effects.times(by_row, plan.size)
+            by_row[count : plan.lifted] = by_column[count : plan.lifted]
+            if sweep % 2 and sweep < plan.depth - 1:
+                for cells, matrices in zip(plan.products, self._matrices, strict=True):
+                    own = by_column[plan.results][cells.results]
+                    by_row[plan.lifted :][cells.inputs] = np.abs(multiply_batch(matrices.transpose(0, 2, 1), own))
+        by_column[:count] = 1
+        return np.maximum(by_column, _MIN_WEIGHT)
+
+    def __call__(self, change: FloatArray) -> FloatArray:
+        """Returns the step, to nearly full precision."""
+        return self._solve(change, _EXACT_TOLERANCE)
+
+    def newton_step(self, residuals: FloatArray) -> FloatArray:
+        """Returns the step with an error of the order of the square of the `residuals`, which keeps Newton's rate."""
+        error = max(max_abs(residuals / self._scales), _SMALLEST_ERROR)
+        return self._solve(residuals, min(_LOOSEST_TOLERANCE, max(error / 10, _SMALLEST_ERROR / error)))
+
+    def _solve(self, change: FloatArray, tolerance: float) -> FloatArray:
+        if not self._has_failed:
+            try:
+                with np.errstate(all="ignore"):
+                    step = self._try_solve(change / self._scales, tolerance)
+            except np.linalg.LinAlgError:
+                step = None
+            if step is not None:
+                return step
+            _log.info("the solve by matrix products fails, so the sums' terms are listed")
+            self._has_failed = True
+        return self._fall_back()(change)
+
+    def _try_solve(self, errors: FloatArray, tolerance: float) -> FloatArray | None:
+        """Returns the step that removes the relative `errors`, or None if no accurate one is found."""
+        plan, border = self._plan, self._plan.remainder.border
+        rhs, norm = np.append(errors, np.zeros(plan.size - len(errors))), euclidean_norm(errors)
+        reduced, solution = self._factors.reduce(rhs)
+        top, bottom = reduced[plan.border_rows], self._remainder.weighted_products(reduced[plan.lifted :])
+        reduced = np.append(top * self._border_weights, -bottom)
+        is_exact = tolerance == _EXACT_TOLERANCE
+        limit = tolerance * (min(norm, euclidean_norm(reduced)) if is_exact else norm)
+        rest = self._solve_remainder(reduced, limit)
+        if rest is not None and is_exact and self._solver.may_iterate and self._is_swamped(rest, limit):
+            residuals = reduced - self._remainder.times(rest)
+            correction = self._solve_remainder(residuals, tolerance * euclidean_norm(residuals))
+            rest = None if correction is None else rest + correction
+        if rest is None:
+            return None
+        solution[plan.border_columns], solution[plan.results] = rest[:border], rest[border:] / self._result_weights
+        self._factors.complete(solution)
+        limit = max(10 * tolerance, _RESIDUAL_TOLERANCE) * norm
+        return solution[: len(errors)] if self._is_accurate(solution, rhs, limit) else None
+
+    def _is_swamped(self, solution: FloatArray, limit: float) -> bool:
+        """Returns whether a residual of `limit` leaves too few digits of a typical result in `solution`.
+
+        That happens if a few rows have huge weights, as an equation does whose terms are all zero.
+        """
+        sizes = np.abs(solution[self._plan.remainder.border :][self._result_weights > _MIN_WEIGHT])
+        return bool(sizes.any() and limit > _RESIDUAL_TOLERANCE * np.median(sizes[sizes > 0]))
+
+    def _solve_remainder(self, rhs: FloatArray, limit: float) -> FloatArray | None:
+        """Solves the system that is left, with a residual of at most `limit`. Returns None if that fails.
+
+        GMRES runs until all the solves at this point have taken as long as a dense LU would. If one solve takes that
+        long, GMRES is not tried at any later point.
+        """
+        solver, budget = self._solver, self._plan.remainder.direct_cost
+        if solver.may_iterate and self._iterations < budget:
+            try:
+                solution, iterations = run_gmres(self._remainder.times, self._precondition(), rhs, limit, budget)
+            except np.linalg.LinAlgError:
+                solution, iterations = None, 0
+            self._iterations += iterations
+            _log.debug("GMRES takes %d iterations", iterations)
+            if solution is not None:
+                return solution
+            _log.info("GMRES does not converge on %d unknowns in %d steps, and gives way to LU", len(rhs), iterations)
+            # A point where something is undefined or singular says nothing about the next one.
+            solver.may_iterate = not iterations
+        return self._solve_directly()(rhs) if np.isfinite(budget) else None
+
+    def _is_accurate(self, solution: FloatArray, rhs: FloatArray, limit: float) -> bool:
+        """Returns whether the weighted residual of the extended system is below `limit`, or is due to rounding."""
+        plan, (rows, columns, values) = self._plan, self._sparse
+        terms = values * solution[columns]
+        residuals = add_up(rows, terms, plan.size) - rhs
+        results = solution[plan.results] * self._result_weights
+        of_products = results - self._remainder.weighted_products(residuals[plan.lifted :])
+        weights = self._weights[: plan.lifted]
+        error = np.hypot(euclidean_norm(residuals[: plan.lifted] * weights), euclidean_norm(of_products))
+        if error <= limit:
+            return True
+        sizes = add_up(rows, np.abs(terms), plan.size)[: plan.lifted] * weights
+        return bool(error <= _BACKWARD_TOLERANCE * euclidean_norm(sizes))
+
+
+def newton_step(solve: Solve, residuals: FloatArray) -> FloatArray:
+    """Returns `solve(residuals)`, or an approximation that is good enough for Newton's method if that is quicker."""
+    return solve.newton_step(residuals) if isinstance(solve, IterativeSolve) else solve(residuals)

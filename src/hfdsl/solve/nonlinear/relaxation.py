@@ -1,0 +1,42 @@
+"""Improves a poor start for a model with dense sums, by the fixed-point iteration that one would write by hand.
+
+Spending is a sum of the purchases of others, plus final demand. At a start where final demand is a tiny part of that
+sum, the Jacobian in logs is nearly singular, and Newton's step is absurdly long. Solving each equation for its own
+unknowns with the sums held fixed, and then updating the sums, does not mind that. It is the nonlinear Jacobi method.
+"""
+
+import logging
+from contextlib import suppress
+
+import numpy as np
+
+from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.solve.linalg.dense_sums import DenseSumSolver
+from hfdsl.solve.linalg.norms import euclidean_norm, max_abs
+from .work_limit import charge_work
+
+# Errors fall by a fixed share in each sweep. This many take them from the size of the data's units to Newton's reach.
+_MAX_SWEEPS = 30
+# Newton's method takes over once no log moves by more than this in a sweep.
+_HANDOVER_STEP = 0.15
+# No log moves by more than the largest error, which is as far as it would if it explained that error alone, or by this.
+_MIN_STEP_LIMIT = 2.0
+_log = logging.getLogger(__name__)
+
+
+def relax(system: System, solver: DenseSumSolver, start: SystemPoint) -> SystemPoint | None:
+    """Sweeps from `start`, and returns the point with the smallest errors, or None if none improves on `start`."""
+    in_logs = ~system.columns_in_levels[: system.size]
+    point, best, best_merit = start, None, euclidean_norm(start.errors)
+    with suppress(np.linalg.LinAlgError):
+        for sweep in range(_MAX_SWEEPS):
+            charge_work(3 * system.size)
+            step, limit = solver.local_step(point), max(max_abs(point.errors), _MIN_STEP_LIMIT)
+            point = system.evaluate(point.x, np.where(in_logs, np.clip(step, -limit, limit), step))
+            merit = euclidean_norm(point.errors)
+            _log.debug("fixed-point sweep %d: largest error %.3g", sweep, max_abs(point.errors))
+            if merit < best_merit:
+                best, best_merit = point, merit
+            if not np.isfinite(merit) or max_abs(step[in_logs]) < _HANDOVER_STEP:
+                break
+    return best
