@@ -6,10 +6,11 @@ signature needs its name in `BUILT_IN_FUNCTIONS`, and a branch in `CallResolver.
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir import arithmetic
+from hfdsl.model.ir.derivatives import derivatives_in
 from hfdsl.model.ir.existence import existence_conditions
-from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, TRUE, Column, Expr, Key, Lookup, Op, Ref, Text, all_of
+from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, TRUE, Column, Expr, Key, Lookup, Op, Ref, Text, all_of, is_op
 from hfdsl.model.ir.reductions import REDUCTIONS
-from hfdsl.model.ir.rewrite import letters_in, outer_leaves
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, names_in, outer_leaves
 from hfdsl.model.operators.table import FUNCTIONS, call_function
 from hfdsl.syntax import ast
 from .draws import DISTRIBUTION_FUNCTIONS, DISTRIBUTIONS, DistributionResolver
@@ -167,5 +168,17 @@ class CallResolver(ExpressionResolver):
             raise ModelError("a parameter must stand here", parameter.span)
         self.namespace.require(parameter, ast.Parameter)
         value = self.resolve(outcome, scope)
+        self._check_differentiable(value, node)
         cells = self.resolve(parameter, scope) if parameter.indices else Text(parameter.name)
         return Op(node.function.name, value, cells)
+
+    def _check_differentiable(self, value: Expr, node: ast.Call) -> None:
+        """Raises ModelError if `value`, which the call `node` differentiates, holds a response that cannot be."""
+        name = node.function.name
+        if any(derivatives_in(inner.operands[0]) for inner in derivatives_in(value)):
+            hint = "`derivative` and `elasticity` may be nested once. For a third, take differences with `after`."
+            raise ModelError(f"this `{name}` would be a third derivative", node.span, hint)
+        solved_again = (read for leaf in all_leaves(value) if is_op(leaf, "after") for read in names_in(leaf))
+        if any(self.namespace.is_declared_as(read, ast.Variable) for read in solved_again):
+            hint = f"Put the `{name}` inside the `after`."
+            raise ModelError(f"`after` has no derivative, so it cannot stand inside `{name}`", node.span, hint)
