@@ -16,6 +16,7 @@ from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
 from hfdsl.data.evaluation.base import JoinedColumn, evaluate_constant
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.nonfinite import ExponentError, describe_nonfinite, find_nonfinite_subexpression
+from hfdsl.data.evaluation.planned import evaluate_formula, recording_table_errors
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
 from hfdsl.data.readers.coded_columns import with_chosen_codings
 from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
@@ -220,7 +221,7 @@ class Economy(Memo):
             return self.memoize(("value", name), lambda: self._tabulate(quantity), (name,))
         except (ModelError, RecursionError):
             # Entering these blocks takes longer than finding a memoized table, so it waits for an error.
-            with quantity.origin.error_location(), recursion_guard():
+            with recording_table_errors(), quantity.origin.error_location(), recursion_guard():
                 raise
 
     def _domain_of_table(self, quantity: Quantity) -> Domain:
@@ -257,8 +258,10 @@ class Economy(Memo):
 
     def _evaluate_formula(self, quantity: Quantity, formula: Expr, domain: Domain) -> Array:
         """Returns the values of the quantity's formula in all rows of the domain. Only a parameter may read blanks."""
+        evaluator = self.evaluator(domain, Need.SOME if quantity.role == "param" else Need.ALL)
         try:
-            return self.evaluator(domain, Need.SOME if quantity.role == "param" else Need.ALL).values(formula)
+            values = evaluate_formula(evaluator, domain, formula) if formula.args else None
+            return evaluator.values(formula) if values is None else values
         except ExponentError:
             if quantity.role != "report" or not domain.letters:
                 raise

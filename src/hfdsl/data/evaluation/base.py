@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
@@ -90,6 +91,12 @@ class EconomyView(Protocol):
 
     def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
         """Returns the result of `compute`, which runs only if none is stored under the key."""
+
+    def share(self, key: MemoKey, compute: Callable[[], _Result], renew: bool = False) -> _Result:
+        """Memoizes a result that holds structure and no data, for all changed copies of the economy."""
+
+    def untracked(self) -> AbstractContextManager[set[str]]:
+        """Returns a block whose reads the result being memoized does not depend on."""
 
     def evaluator(self, domain: Domain, need: Need = Need.ALL) -> BaseEvaluator:
         """Returns an evaluator on the rows of the domain."""

@@ -9,8 +9,8 @@ import sympy
 
 from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import identity_index
-from hfdsl.data.arrays.tables import Elements, describe_elements
+from hfdsl.data.arrays.indexing import identity_index, is_all_found, take
+from hfdsl.data.arrays.tables import Elements, describe_elements, encode_combinations
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
 from hfdsl.data.keys.matching import distinct_keys, match_keys
 from hfdsl.data.keys.near_misses import find_near_miss
@@ -25,6 +25,7 @@ from .base import BaseEvaluator, EconomyView, JoinedColumn, evaluate_constant
 from .key_comparisons import locate_keys
 from .nonfinite import evaluate_power
 from .operations import evaluate_operation
+from .planned import find_totals
 from .row_ranges import evaluate_reduction
 
 EconomyT = TypeVar("EconomyT", bound=EconomyView, covariant=True)
@@ -56,7 +57,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if isinstance(expression, Op):
             return evaluate_operation(expression, self)
         if isinstance(expression, Reduce):
-            return evaluate_reduction(expression, self)
+            return self._read_totals(expression)
         if isinstance(expression, sympy.Pow):
             return evaluate_power(expression, self)
         if not expression.args:
@@ -69,6 +70,16 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
     def locate(self, elements: Elements, key: Expr) -> IntArray:
         """Returns the position in `elements` of the value that `key` has in each row, or -1 where it matches none."""
         return locate_keys(self.economy, elements, key, self.values(key))
+
+    def _read_totals(self, leaf: Reduce) -> Array:
+        """Returns each row's value of a reduction, from the totals of all its groups if a plan can compute those."""
+        if self.need is not Need.NONE:
+            positions = [self.positions(index) for index in leaf.indices]
+            totals = find_totals(self, leaf, self.frame.size)
+            if totals is not None and all(map(is_all_found, positions)):
+                sizes = [len(self.economy.elements(index.set)) for index in leaf.indices]
+                return take(totals, encode_combinations(positions, sizes, self.frame.size)) if sizes else totals[0]
+        return evaluate_reduction(leaf, self)
 
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""

@@ -61,6 +61,11 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
     return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
 
 
+def has_own_rule(operator: str) -> bool:
+    """Returns whether the operator is evaluated by a rule here, and not by its NumPy function."""
+    return operator in _RULES
+
+
 def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwise: Expr) -> Array:
     """Returns `value` in the rows where `condition` is true, and `otherwise` where it is false.
 
