@@ -25,7 +25,7 @@ def test_elimination_equals_a_dense_solve(pivot):
     entries = sparse.coo_matrix(matrix)
     entries.data[(entries.row == 0) & (ranks[entries.col] == 200)] *= pivot
     target = random.normal(size=len(ranks))
-    answer = SchurSolver(entries.row, entries.col, ranks, ranks).factor(entries.data)(target)
+    answer = SchurSolver.for_pattern(entries.row, entries.col, ranks, ranks).factor(entries.data)(target)
     close(answer, np.linalg.solve(entries.toarray(), target), 1e-6, 1e-8)
 
 
@@ -45,7 +45,7 @@ def routes(caplog, entries, steps=1):
     """What is logged while one plan solves the matrix for some steps. Each answer must satisfy the equations."""
     caplog.set_level("DEBUG", "hfdsl")
     ranks, target = np.ones(entries.shape[0]), np.ones(entries.shape[0])
-    plan = SchurSolver(entries.row, entries.col, ranks, ranks)
+    plan = SchurSolver.for_pattern(entries.row, entries.col, ranks, ranks)
     for _ in range(steps):
         close(entries @ plan.factor(entries.data)(target), target, 1e-6)
     return caplog.text

@@ -1,5 +1,7 @@
 """Level-by-level elimination against SciPy's sparse LU."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
-from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
+from hfdsl.solve.linalg.schur import SchurSolver
 
 HEAD = """
 set sector[s] = firms.sector; set town[m] = firms.town; set firm[f, g] in sector = rows(firms); set side[i] = 1..2
@@ -42,8 +44,9 @@ def system_of(equations, count=900):
 
 
 def step_of(system, point):
-    plan = KernelSchurSolver(point.structure, len(point.partials))
-    return plan, plan.solve(point.partials, point.residuals)
+    with mock.patch("hfdsl.solve.linalg.schur._MIN_SIZE_FOR_KERNELS", 0):
+        solver = SchurSolver.for_jacobian(system, point)
+    return solver.plan, solver.factor(*(point.partials if solver.uses_kernels else [point.jacobian]))(point.residuals)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -53,4 +56,29 @@ def test_the_step_equals_that_of_a_sparse_lu(name):
     plan, step = step_of(system, point)
     target = np.append(point.residuals, np.zeros(system.lifted_size - system.size))
     close(step, spsolve(sparse.csc_matrix((point.jacobian, system.pattern)), target)[: system.size], 1e-7, 1e-9)
-    assert len(plan.levels) == levels
+    assert len(plan.kernel_levels()) == levels
+
+
+@pytest.mark.parametrize("slope", [1e-3, 1e-15, 0])
+def test_a_nearly_singular_block_gives_way_to_pivoting(caplog, slope):
+    """One firm's equation hardly holds its own unknown, and so determines its sector's."""
+    caplog.set_level("INFO", "hfdsl")
+    system, point = system_of(f"({slope} if f == 7 else 1) * sin(x[f]) = a[f] * X[s]^0.2 - Y")
+    plan, step = step_of(system, point)
+    target = np.append(point.residuals, np.zeros(system.lifted_size - system.size))
+    close(step, spsolve(sparse.csc_matrix((point.jacobian, system.pattern)), target)[: system.size], 1e-6, 1e-8)
+    assert plan.kernel_levels() and ("more carefully" in caplog.text) == (slope < 1e-3)
+
+
+def test_a_plan_serves_other_values_and_holds_none(monkeypatch):
+    monkeypatch.setattr("hfdsl.solve.linalg.schur._MIN_SIZE_FOR_KERNELS", 0)
+    plans = []
+    for power in (0.2, 0.4):
+        system, point = system_of(f"param power = {power}\nx[f] + x[f]^3 = a[f] * X[s]^power * Y")
+        solver = SchurSolver.for_jacobian(system, point)
+        solve, matrix = solver.factor(*point.partials), sparse.csc_matrix((point.jacobian, system.pattern))
+        for target in np.random.default_rng(0).normal(size=(2, system.lifted_size)):
+            close(solve(target), spsolve(matrix, target), 1e-7, 1e-9)
+        plans.append(solver.plan)
+    assert plans[0] is plans[1] and len(plans[0].kernel_levels()) == 2
+    assert {type(group).__name__ for group in plans[0].structure.column_groups} == {"CellGroup"}

@@ -187,7 +187,8 @@ class EstimationProblem:
         layout, ranks = self.functions.jacobian_layout, self.system.ranks()
         in_system = layout.rows < self.size
         rows, columns = layout.rows[in_system], layout.columns[in_system]
-        return in_system, SchurSolver(rows, columns, *ranks), SchurSolver(columns, rows, *ranks[::-1])
+        solver = SchurSolver.for_pattern(rows, columns, *ranks)
+        return in_system, solver, SchurSolver.for_pattern(columns, rows, *ranks[::-1])
 
     def linearize(self, point: FloatArray) -> OutputLinearization:
         """Differentiates the outputs at a solved point, by the implicit function theorem.

@@ -13,7 +13,8 @@ from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.solve.linalg.schur import SchurSolver, Solve
+from hfdsl.solve.linalg.lu import Solve
+from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.support.array_types import FloatArray
 from .messages import LabelledRows, describe_rows, diagnose_cutoff_out_of_range, label_equations, label_unknowns
 
@@ -66,7 +67,7 @@ class DampedLeastSquares:
         ranks = np.concatenate(system.ranks())
         augmented_rows = np.concatenate([rows, columns + size, diagonal])
         augmented_columns = np.concatenate([columns + size, rows, diagonal])
-        self._elimination = SchurSolver(augmented_rows, augmented_columns, ranks, ranks)
+        self._elimination = SchurSolver.for_pattern(augmented_rows, augmented_columns, ranks, ranks)
 
     def find_null_vectors(self, point: SystemPoint) -> NullVectors | None:
         """Finds null vectors of the Jacobian by inverse iteration. Returns None if it is regular or not finite.

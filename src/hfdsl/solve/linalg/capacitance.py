@@ -120,7 +120,7 @@ class CapacitancePattern:
 
     def border_solver(self) -> SchurSolver:
         """Returns a solver for the entries of `top` that are in the border's own columns."""
-        return SchurSolver(self.rows[self.in_corner], self.columns[self.in_corner], *self.border_ranks)
+        return SchurSolver.for_pattern(self.rows[self.in_corner], self.columns[self.in_corner], *self.border_ranks)
 
 
 class CapacitanceMatrix:

@@ -1,13 +1,12 @@
-"""Solves an assembled sparse system, by Schur complements where it is a nested arrowhead.
+"""Solves a sparse linear system, by Schur complements where it is a nested arrowhead.
 
 An arrowhead matrix is block diagonal except for a border of rows and columns. It is nested if the Schur complement of
-its blocks is an arrowhead again. So all firms' blocks are inverted in one batch, then all sectors', and the rest goes
-to a dense LU, a sparse LU or GMRES.
+its blocks is an arrowhead again. So all firms' blocks are eliminated, then all sectors', and the rest goes to a dense
+LU, a sparse LU or GMRES. A level whose blocks are tiny and alike is eliminated by a kernel, with no matrix assembled.
+Any other level is eliminated in batches, with pivoting inside each block.
 
-There are two Schur solvers. This one finds blocks of up to 100 unknowns in any matrix's pattern, inverts them with
-pivoting, keeps its factors, and checks each answer. It serves small or unpresolved systems, estimation and diagnosis.
-`KernelSchurSolver` assembles no matrix and is faster, but needs tiny blocks of one shape. Newton's method tries that
-first on a large presolved system, and this one then takes what is left, or all of the system if that one fails.
+Nothing pivots between blocks, so a nearly singular block can spoil an answer. Each level's answers are therefore
+checked, and if one is inaccurate the level gives way to the next more careful method: kernel, batches, whole matrix.
 """
 
 from __future__ import annotations
@@ -15,31 +14,30 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import invert_permutation
+from hfdsl.compile.graph.graph import CellGroup
+from hfdsl.compile.system.jacobian import Band, JacobianStructure
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .block_diagonal import NotBlockDiagonal
 from .gmres import gmres_solver, has_small_components, jacobi_preconditioner, would_fill
 from .lu import MAX_SMALL_SIZE, Solve, factor_bordered, factor_dense, factor_sparse, find_border, splitting_ranks
-from .sparsity import connected_components
+from .norms import all_finite, max_abs
+from .schur_batches import BatchLevel, SparsePattern, is_dense, scipy_sparse, to_dense
+from .schur_kernels import KernelLevel
 
 if TYPE_CHECKING:
-    from scipy.sparse import coo_matrix, csr_matrix
+    from scipy.sparse import coo_matrix
 
 _log = logging.getLogger(__name__)
-# A matrix with this share of its entries set is treated as dense, since its factors would fill in anyway.
-_MIN_DENSITY = 0.05
-# But not if it has more elements than this, which take 128 MiB.
-_MAX_DENSE_ELEMENTS = 1 << 24
-# A block's inverse is dense and takes cubic time, so larger blocks are better left to a sparse LU.
-_MAX_BLOCK_SIZE = 100
-# A Schur complement up to this size is cheap in any form, so its blocks are kept sparse even if they are nearly full.
-_MAX_NARROW_REMAINDER = 25
+# For fewer unknowns, building the elimination kernels takes longer than factoring the assembled matrix.
+_MIN_SIZE_FOR_KERNELS = 2000
 # Below this size even a dense LU takes no more than the work from which GMRES is preferred.
 _MIN_GMRES_SIZE = 2500
 # An answer is accurate if its residual is below this share of the right-hand side, which is ample for a Newton step.
@@ -47,157 +45,84 @@ _RESIDUAL_TOLERANCE = 1e-7
 # It is also accurate if its backward error is below this, since with an ill-conditioned matrix no method does better.
 _BACKWARD_TOLERANCE = 1e-9
 
-
-def _sparse() -> ModuleType:
-    """Imports and returns `scipy.sparse`. The import is put off, since it takes longer than solving a small model."""
-    from scipy import sparse
-
-    return sparse
+_Structure: TypeAlias = JacobianStructure | SparsePattern
+# Maps a right-hand side to the solution, and to whether that is known to be accurate without a look at its residual.
+_LevelSolve: TypeAlias = Callable[[FloatArray], tuple[FloatArray, bool]]
 
 
-def _is_dense(entry_count: int, shape: tuple[int, int]) -> bool:
-    """Returns whether a matrix of this `shape` with `entry_count` entries is best stored as a dense array."""
-    return shape[0] * shape[1] <= min(entry_count / _MIN_DENSITY, _MAX_DENSE_ELEMENTS)
+class EliminationPlan:
+    """Says how to eliminate the finest level of all the matrices of one `structure`. It depends on no values.
 
-
-def _to_dense(values: FloatArray, flat_positions: IntArray, shape: tuple[int, int]) -> FloatArray:
-    """Returns a dense matrix with `values[k]` at the row-major position `flat_positions[k]`. Duplicates add up."""
-    return np.bincount(flat_positions, values, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
-
-
-class _DenseSubmatrix:
-    """A precomputed plan for extracting one dense submatrix from any matrix that has a given sparsity pattern.
-
-    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix.
-    """
-
-    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
-        self._entries, self._flat_positions, self._shape = entries, columns * shape[0] + rows, shape
-
-    def extract(self, values: FloatArray) -> FloatArray:
-        """Returns the submatrix in column-major order. `values` has the value of every entry of the full matrix."""
-        return _to_dense(values[self._entries], self._flat_positions, self._shape[::-1]).T
-
-
-class _SparseSubmatrix:
-    """A precomputed plan for extracting one CSR submatrix from any matrix that has a given sparsity pattern.
-
-    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix.
-    """
-
-    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
-        order = np.argsort(rows, kind="stable")
-        self._entries, self._columns, self._shape = entries[order], columns[order].astype(np.int32), shape
-        self._row_starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(np.int32)
-
-    def extract(self, values: FloatArray) -> csr_matrix:
-        """Returns the submatrix. `values` has the value of every entry of the full matrix."""
-        return _sparse().csr_matrix((values[self._entries], self._columns, self._row_starts), shape=self._shape)
-
-
-class _BlockDiagonalSubmatrix:
-    """A precomputed plan for inverting a block diagonal submatrix of any matrix that has a given sparsity pattern.
-
-    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix. `batches` lists pairs
-    (block size, number of blocks), in order along the diagonal. The blocks are stored one after another, each row by
-    row, which is also the CSR layout of their inverse.
-    """
-
-    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, batches: list[tuple[int, int]]) -> None:
-        self._entries, self._batches = entries, batches
-        block_sizes = np.repeat([size for size, _ in batches], [count for _, count in batches])
-        # For each row: the size of its block, and the block's first column.
-        widths = np.repeat(block_sizes, block_sizes)
-        first_columns = np.repeat(np.cumsum(block_sizes) - block_sizes, block_sizes)
-        self._row_starts = starts = np.append(0, np.cumsum(widths))
-        self._flat_positions = starts[rows] + columns - first_columns[rows]
-        self._columns = (np.arange(starts[-1]) + np.repeat(first_columns - starts[:-1], widths)).astype(np.int32)
-
-    def invert(self, values: FloatArray) -> csr_matrix:
-        """Returns the inverse of the submatrix. `values` has the value of every entry of the full matrix.
-
-        Raises LinAlgError if a block is singular, or its inverse is not finite.
-        """
-        data, first = np.bincount(self._flat_positions, values[self._entries], self._row_starts[-1]), 0
-        for size, count in self._batches:
-            blocks = data[first : first + count * size * size].reshape(count, size, size)
-            blocks[:] = 1 / blocks if size == 1 else np.linalg.inv(blocks)
-            first += blocks.size
-        if not np.isfinite(data).all():
-            raise np.linalg.LinAlgError
-        height = len(self._row_starts) - 1
-        return _sparse().csr_matrix((data, self._columns, self._row_starts), shape=(height, height))
-
-
-@dataclass(frozen=True)
-class _ArrowheadPartition:
-    """A permutation of a matrix to the form [[blocks, right], [below, corner]], where `blocks` is block diagonal.
+    Args:
+        structure: Where the entries stand, and how they are made from the arrays that are called the partials.
+        kernel: The finest level, if a kernel is to eliminate it.
 
     Attributes:
-        size: The number of rows in `blocks`.
-        row_order: The original row of each permuted one.
-        column_order: The original column of each permuted one.
-        remainder_ranks: The elimination ranks of the Schur complement's rows, and those of its columns.
+        level: What eliminates the finest level, or None if the matrix is small or has no blocks.
     """
 
-    size: int
-    row_order: IntArray
-    column_order: IntArray
-    blocks: _BlockDiagonalSubmatrix
-    right: _SparseSubmatrix
-    below: _SparseSubmatrix | _DenseSubmatrix
-    corner: _SparseSubmatrix | _DenseSubmatrix
-    remainder_ranks: tuple[FloatArray, FloatArray]
+    def __init__(self, structure: _Structure, kernel: KernelLevel | None = None) -> None:
+        self.structure = structure
+        self._remainder: EliminationPlan | None = None
+        self.level = kernel or self._find_batch_level()
 
-
-def _find_partition(
-    rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray, min_rank: float
-) -> _ArrowheadPartition | None:
-    """Permutes a sparsity pattern to arrowhead form, or returns None if it has no small square blocks.
-
-    The pattern has entries at `(rows[k], columns[k])`. The blocks are sought among the rows and columns whose
-    elimination rank is at least `min_rank`. Each connected component of those that is square and small becomes a block,
-    and all other rows and columns form the border.
-    """
-    size, too_large = len(row_ranks), _MAX_BLOCK_SIZE + 1
-    is_fine = (row_ranks >= min_rank)[rows] & (column_ranks >= min_rank)[columns]
-    # In this bipartite graph, the first `size` nodes are the rows and the others are the columns.
-    count, labels = connected_components(rows[is_fine], columns[is_fine] + size, 2 * size)
-    heights, widths = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
-    block_sizes = np.where((heights == widths) & (widths < too_large), widths, too_large)
-    batches = [(side, n) for side, n in enumerate(np.bincount(block_sizes)[:too_large].tolist()) if n]
-    inner = sum(side * n for side, n in batches)
-    if not inner:
+    def _find_batch_level(self) -> BatchLevel | None:
+        for rank in splitting_ranks(*self.structure.ranks()) if self.size > MAX_SMALL_SIZE else ():
+            with suppress(NotBlockDiagonal):
+                return BatchLevel(SparsePattern(self.structure.pattern, *self.structure.ranks()), rank)
         return None
 
-    # Blocks are sorted by size. The rest keep their order, which has each total's own entry on the diagonal.
-    keys = block_sizes[labels] * count + np.where(block_sizes[labels] < too_large, labels, 0)
-    row_order, column_order = np.argsort(keys[:size], kind="stable"), np.argsort(keys[size:], kind="stable")
-    rows, columns, outer = invert_permutation(row_order)[rows], invert_permutation(column_order)[columns], size - inner
-    quadrants = (rows >= inner).astype(np.int8) * 2 + (columns >= inner)
-    blocks, right, below, corner = (np.flatnonzero(quadrants == quadrant) for quadrant in range(4))
-    is_dense = _is_dense(len(below), (outer, size)) and outer > _MAX_NARROW_REMAINDER
-    submatrix = _DenseSubmatrix if is_dense else _SparseSubmatrix
-    # What could not be eliminated at this level joins the next one.
-    next_rank = column_ranks[column_ranks < min_rank].max()
-    outer_row_ranks, outer_column_ranks = row_ranks[row_order[inner:]], column_ranks[column_order[inner:]]
-    return _ArrowheadPartition(
-        inner,
-        row_order,
-        column_order,
-        _BlockDiagonalSubmatrix(blocks, rows[blocks], columns[blocks], batches),
-        _SparseSubmatrix(right, rows[right], columns[right] - inner, (inner, outer)),
-        submatrix(below, rows[below] - inner, columns[below], (outer, inner)),
-        submatrix(corner, rows[corner] - inner, columns[corner] - inner, (outer, outer)),
-        (np.minimum(outer_row_ranks, next_rank), np.minimum(outer_column_ranks, next_rank)),
+    @cached_property
+    def size(self) -> int:
+        """The number of rows."""
+        if isinstance(self.structure, SparsePattern):
+            return len(self.structure.row_ranks)
+        return sum(group.size for group in self.structure.row_groups)
+
+    @cached_property
+    def border(self) -> tuple[BoolArray, BoolArray] | None:
+        """The masks of the rows and columns that may serve as a dense border if there is no level."""
+        return find_border(*self.structure.ranks()) if self.size > MAX_SMALL_SIZE else None
+
+    def for_remainder(self, structure: _Structure) -> EliminationPlan:
+        """Returns the plan for the level's Schur complement, which has this `structure`."""
+        if self._remainder is None or self._remainder.structure is not structure:
+            kernel = self.level.next_level() if isinstance(self.level, KernelLevel) else None
+            self._remainder = EliminationPlan(structure, kernel)
+        return self._remainder
+
+    def kernel_levels(self) -> list[KernelLevel]:
+        """Returns the levels that kernels eliminate, finest first."""
+        level = self.level
+        return [level, *self.for_remainder(level.remainder).kernel_levels()] if isinstance(level, KernelLevel) else []
+
+    @cached_property
+    def _empty_matrix(self) -> coo_matrix:
+        """The pattern with zeros for values. Copying it is quicker than having SciPy check the indices again."""
+        pattern = self.structure.pattern
+        return scipy_sparse().coo_matrix((np.broadcast_to(0.0, len(pattern[0])), pattern), shape=(self.size, self.size))
+
+    def assemble(self, values: FloatArray) -> coo_matrix:
+        """Returns the matrix whose entries have these `values`."""
+        matrix = copy.copy(self._empty_matrix)
+        matrix.data = values
+        return matrix
+
+
+def _without_values(structure: JacobianStructure) -> JacobianStructure:
+    """Returns the same structure with bare groups, since an unknown holds its start and a total its data."""
+    bare = {x: CellGroup(x.size, x.rank, x.in_levels) for x in (*structure.row_groups, *structure.column_groups)}
+    bands = (
+        Band(bare[group], rows, tuple(x._replace(group=bare[x.group]) for x in stripes))
+        for group, rows, stripes in structure.bands
     )
+    rows, columns = (tuple(bare[x] for x in groups) for groups in (structure.row_groups, structure.column_groups))
+    return JacobianStructure(rows, columns, tuple(bands))
 
 
 @dataclass
 class _SolverHistory:
     """The state that a `SchurSolver` shares with the solvers of its Schur complements.
-
-    Those solvers are made anew for each factorization, and would otherwise forget what happened before.
 
     Attributes:
         gmres_failures: The sizes of the systems on which GMRES has failed.
@@ -215,38 +140,128 @@ class _SolverHistory:
 
 
 class SchurSolver:
-    """Factors square matrices that share one sparsity pattern, by a method that it chooses for that pattern.
+    """Factors the matrices of one `plan`, and remembers what their values have shown.
 
-    Args:
-        rows: The row of each entry. Entries at one position add up.
-        columns: The column of each entry.
-        row_ranks: The elimination rank of each row. Higher ranks are finer, and are eliminated first.
-        column_ranks: The elimination rank of each column.
-        history: The history of the parent solver if this one solves a Schur complement, and otherwise None.
+    `history` is that of the parent solver if this one solves a Schur complement.
     """
 
-    def __init__(
-        self,
-        rows: IntArray,
-        columns: IntArray,
-        row_ranks: FloatArray,
-        column_ranks: FloatArray,
-        history: _SolverHistory | None = None,
-    ) -> None:
-        self._rows, self._columns, self._size = rows, columns, len(row_ranks)
-        self._shape, self._history = (self._size, self._size), history or _SolverHistory()
-        ranks = splitting_ranks(row_ranks, column_ranks) if self._size > MAX_SMALL_SIZE else ()
-        partitions = (_find_partition(rows, columns, row_ranks, column_ranks, rank) for rank in ranks)
-        self._partition = next(filter(None, partitions), None)
-        self._border = None if self._partition else find_border(row_ranks, column_ranks)
-        # These are learned from the values of the matrices that are factored.
-        self._has_been_nonzero: BoolArray = np.zeros(len(rows), bool)
-        self._has_small_components = self._would_fill = self._remainder_would_fill = False
+    def __init__(self, plan: EliminationPlan, history: _SolverHistory | None = None) -> None:
+        self.plan, self._history = plan, history or _SolverHistory()
+        self._remainder: SchurSolver | None = None
+        self._has_been_nonzero: BoolArray | None = None
+        self._has_small_components = self._would_fill = False
+
+    @property
+    def uses_kernels(self) -> bool:
+        """Whether the finest level is eliminated with no matrix assembled."""
+        return isinstance(self.plan.level, KernelLevel)
+
+    @classmethod
+    def for_pattern(
+        cls, rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray
+    ) -> SchurSolver:
+        """Returns a solver for the matrices with entries at `(rows[k], columns[k])`, and these elimination ranks."""
+        return cls(EliminationPlan(SparsePattern((rows, columns), row_ranks, column_ranks)))
+
+    @classmethod
+    def for_jacobian(cls, system: System, point: SystemPoint) -> SchurSolver:
+        """Returns a solver for a system's lifted Jacobian, given any `point` of it. The plan is kept with its graph."""
+        structure, may_use_kernels = point.structure, system.use_schur_kernels and system.size >= _MIN_SIZE_FOR_KERNELS
+
+        def make_plan() -> EliminationPlan:
+            with suppress(NotBlockDiagonal):
+                if may_use_kernels:
+                    return EliminationPlan(bare := _without_values(structure), KernelLevel(bare, len(point.partials)))
+            return EliminationPlan(SparsePattern(structure.pattern, *structure.ranks()))
+
+        # How a dense sum is laid out can depend on the data, so its plan is not kept.
+        key = EliminationPlan, may_use_kernels, *map(len, point.partials)
+        return cls(make_plan() if structure.products else system.graph.plan(key, make_plan))
+
+    def factor(self, *partials: FloatArray) -> Solve:
+        """Returns a function that solves `A x = b`, given the arrays that A's entries are made from.
+
+        Those are a Jacobian's partials if the solver `uses_kernels`, and otherwise one array with the value of each
+        entry. If `b` is too short, it is padded with zeros, and `x` is cut to its length. If A is singular, a
+        LinAlgError is raised either here or by the function.
+        """
+        solve, size = self._factor(list(partials)), self.plan.size
+        return lambda rhs: solve(np.concatenate([rhs, np.zeros(size - len(rhs))]) if len(rhs) < size else rhs)[
+            : len(rhs)
+        ]
+
+    def _factor(self, partials: list[FloatArray]) -> Solve:
+        """Eliminates the finest level by the plan's method, or factors the matrix whole if there is no level."""
+        plan, level, log_once = self.plan, self.plan.level, self._history.log_once
+        if isinstance(level, KernelLevel):
+            log_once(f"a kernel eliminates {level.cell_count} cells of {level.block_size} unknowns each", plan.size)
+            return self._checked(
+                partial(level.factor, partials, self._factor_remainder),
+                lambda: plan.structure.entries(partials),
+                lambda: self._without_kernels._factor(partials),
+            )
+        values = plan.structure.entries(partials)
+        if level:
+            log_once(f"{level.size} of them eliminated in small blocks", plan.size)
+            is_network = self._remainder and not self._remainder.plan.level and self._remainder._would_fill
+            failures = self._history.gmres_failures if is_network else None
+            factor = partial(level.factor, values, self._factor_remainder, failures)
+        else:
+            self._update_fill_estimate(values)
+            is_easy = self._has_small_components or is_dense(len(values), (plan.size, plan.size))
+            if is_easy or self._would_fill or plan.border is None:
+                return self._factor_whole(values)
+            log_once("sparse LU inside a dense border", plan.size)
+            factor = partial(factor_bordered, plan.assemble(values), *plan.border)
+        return self._checked(lambda: _unvouched(factor()), lambda: values, lambda: self._factor_whole(values))
 
     @cached_property
-    def _empty_matrix(self) -> coo_matrix:
-        """The pattern with zeros for values. Copying it is quicker than having SciPy check the indices again."""
-        return _sparse().coo_matrix((np.zeros(len(self._rows)), (self._rows, self._columns)), shape=self._shape)
+    def _without_kernels(self) -> SchurSolver:
+        return SchurSolver(EliminationPlan(self.plan.structure), self._history)
+
+    def _factor_remainder(self, structure: _Structure, partials: list[FloatArray]) -> Solve:
+        """Factors the level's Schur complement, which has this `structure`."""
+        if self._remainder is None or self._remainder.plan.structure is not structure:
+            self._remainder = SchurSolver(self.plan.for_remainder(structure), self._history)
+        return self._remainder._factor(partials)
+
+    def _checked(
+        self, factor: Callable[[], _LevelSolve], entries: Callable[[], FloatArray], fall_back: Callable[[], Solve]
+    ) -> Solve:
+        """Returns the solver from `factor`, which gives way to that from `fall_back` if it is singular or inaccurate.
+
+        `entries` gives the values of the matrix, which are needed unless the level vouches for its answer.
+        """
+        gives_way = partial(_log.info, "elimination %s, so %d unknowns are solved more carefully")
+        try:
+            with np.errstate(all="ignore"):
+                solve_by_level = factor()
+        except np.linalg.LinAlgError:
+            gives_way("meets a singular block", self.plan.size)
+            return fall_back()
+        solve_carefully: Solve | None = None
+
+        def solve(rhs: FloatArray) -> FloatArray:
+            nonlocal solve_carefully
+            if solve_carefully is None:
+                with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                    solution, is_stable = solve_by_level(rhs)
+                    if all_finite(solution) and (is_stable or self._is_accurate(entries(), solution, rhs)):
+                        return solution
+                gives_way("is inaccurate", self.plan.size)
+                solve_carefully = fall_back()
+            return solve_carefully(rhs)
+
+        return solve
+
+    def _is_accurate(self, values: FloatArray, solution: FloatArray, rhs: FloatArray) -> bool:
+        """Returns whether the residual of `solution` is small next to `rhs`, or each row's backward error is small."""
+        matrix = self.plan.assemble(values)
+        residuals = np.abs(matrix @ solution - rhs)
+        if residuals.max() <= _RESIDUAL_TOLERANCE * max_abs(rhs):
+            return True
+        row_sizes = np.bincount(matrix.row, np.abs(values), len(rhs)) * max_abs(solution)
+        return bool(np.all(residuals <= _BACKWARD_TOLERANCE * row_sizes))
 
     def _update_fill_estimate(self, values: FloatArray) -> None:
         """Predicts anew whether LU factors would fill in, if some entry in `values` is nonzero for the first time.
@@ -254,123 +269,57 @@ class SchurSolver:
         The prediction uses only the entries that have ever been nonzero. Entries that are always zero are mere padding,
         and would seem to link blocks that are separate. Once fill-in has been predicted, the prediction stands.
         """
-        if self._would_fill or self._size < _MIN_GMRES_SIZE or not values[~self._has_been_nonzero].any():
+        size, seen = self.plan.size, self._has_been_nonzero
+        if self._would_fill or size < _MIN_GMRES_SIZE or (seen is not None and not values[~seen].any()):
             return
-        self._has_been_nonzero |= values != 0
-        rows, columns = self._rows[self._has_been_nonzero], self._columns[self._has_been_nonzero]
-        self._has_small_components = has_small_components(rows, columns, self._size)
+        seen = self._has_been_nonzero = values != 0 if seen is None else seen | (values != 0)
+        rows, columns = (positions[seen] for positions in self.plan.structure.pattern)
+        self._has_small_components = has_small_components(rows, columns, size)
         if not self._has_small_components:
-            pattern = _sparse().csr_matrix((np.ones(len(rows)), (rows, columns)), shape=self._shape)
+            pattern = scipy_sparse().csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(size, size))
             self._would_fill = would_fill(pattern)
-
-    def factor(self, values: FloatArray) -> Solve:
-        """Returns a function that solves `A x = b`, given the value of each of A's entries.
-
-        If A is singular, a LinAlgError is raised either here or when the returned function is called.
-        """
-        if partition := self._partition:
-            self._history.log_once(f"{partition.size} of them eliminated in small blocks", self._size)
-            return self._factor_with_fallback(values, lambda matrix: self._factor_arrowhead(partition, values))
-        self._update_fill_estimate(values)
-        border = self._border
-        if border is None or self._would_fill or self._has_small_components or _is_dense(len(values), self._shape):
-            return self._factor_whole(values)
-        self._history.log_once("sparse LU inside a dense border", self._size)
-        return self._factor_with_fallback(values, lambda matrix: factor_bordered(matrix, *border))
-
-    def _factor_with_fallback(self, values: FloatArray, factor_in_blocks: Callable[[coo_matrix], Solve]) -> Solve:
-        """Returns a solver that uses `factor_in_blocks` on the matrix with these `values`, and checks every answer.
-
-        Blocks are eliminated without pivoting between them, so a nearly singular block can spoil the answer. If a block
-        is singular or an answer is inaccurate, the solver switches to factoring the matrix as a whole.
-        """
-        matrix = copy.copy(self._empty_matrix)
-        matrix.data = values
-        try:
-            solve_in_blocks = factor_in_blocks(matrix)
-        except np.linalg.LinAlgError:
-            _log.info("elimination meets a singular block, so all %d unknowns are solved together", self._size)
-            return self._factor_whole(values)
-        solve_whole: Solve | None = None
-
-        def solve(rhs: FloatArray) -> FloatArray:
-            nonlocal solve_whole
-            if solve_whole is None:
-                solution = solve_in_blocks(rhs)
-                if _is_accurate(matrix, solution, rhs):
-                    return solution
-                _log.info("elimination is inaccurate, so all %d unknowns are solved together", self._size)
-                solve_whole = self._factor_whole(values)
-            return solve_whole(rhs)
-
-        return solve
-
-    def _factor_arrowhead(self, partition: _ArrowheadPartition, values: FloatArray) -> Solve:
-        """Inverts the partition's diagonal blocks, and factors their Schur complement or applies GMRES to it."""
-        block_inverse = partition.blocks.invert(values)
-        right = partition.right.extract(values)
-        below, corner = partition.below.extract(values), partition.corner.extract(values)
-
-        def factor_schur() -> Solve:
-            schur = corner - below @ (block_inverse @ right)
-            if isinstance(schur, np.ndarray):
-                self._history.log_once("dense LU", len(schur))
-                return factor_dense(schur)
-            entries = schur.tocoo()
-            solver = SchurSolver(entries.row, entries.col, *partition.remainder_ranks, self._history)
-            solve = solver.factor(entries.data)
-            self._remainder_would_fill = not solver._partition and solver._would_fill
-            return solve
-
-        def multiply_by_schur(vector: FloatArray) -> FloatArray:
-            return corner @ vector - below @ (block_inverse @ (right @ vector))
-
-        if self._remainder_would_fill and not isinstance(corner, np.ndarray):
-            # What the blocks add to a network is far denser than they are, so it is applied and not formed.
-            divisors = jacobi_preconditioner(corner)
-            solve_schur = gmres_solver(multiply_by_schur, divisors, factor_schur, self._history.gmres_failures)
-        else:
-            solve_schur = factor_schur()
-
-        def solve(rhs: FloatArray) -> FloatArray:
-            rhs = rhs[partition.row_order]
-            inner = block_inverse @ rhs[: partition.size]
-            outer = solve_schur(rhs[partition.size :] - below @ inner)
-            solution = np.empty(self._size)
-            solution[partition.column_order] = np.concatenate([inner - block_inverse @ (right @ outer), outer])
-            return solution
-
-        return solve
 
     def _factor_whole(self, values: FloatArray) -> Solve:
         """Returns a solver that eliminates no blocks. It uses GMRES if LU factors would fill in, and else an LU."""
         self._update_fill_estimate(values)
         if not self._would_fill:
             return self._factor_lu(values)
-        self._history.log_once("GMRES, since LU factors would fill", self._size)
-        matrix = _sparse().csr_matrix((values, (self._rows, self._columns)), shape=self._shape)
-        factor = partial(self._factor_lu, values)
+        self._history.log_once("GMRES, since LU factors would fill", self.plan.size)
+        matrix, factor = self.plan.assemble(values).tocsr(), partial(self._factor_lu, values)
         return gmres_solver(matrix.dot, jacobi_preconditioner(matrix), factor, self._history.gmres_failures)
 
     def _factor_lu(self, values: FloatArray) -> Solve:
         """Factors the whole matrix, as a dense one if it is small or nearly full."""
-        size = self._size
-        if size <= MAX_SMALL_SIZE or _is_dense(len(values), self._shape):
+        size, (rows, columns) = self.plan.size, self.plan.structure.pattern
+        if size <= MAX_SMALL_SIZE or is_dense(len(values), (size, size)):
             self._history.log_once("dense LU", size)
-            return factor_dense(_to_dense(values, self._rows.astype(int) * size + self._columns, self._shape))
+            return factor_dense(to_dense(values, rows.astype(int) * size + columns, (size, size)))
         self._history.log_once("sparse LU", size)
-        matrix = _sparse().csc_matrix((values, (self._rows, self._columns)), shape=self._shape)
+        matrix = self.plan.assemble(values).tocsc()
         matrix.eliminate_zeros()
         return factor_sparse(matrix)
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether kernels eliminate every unknown, so that the cells of the coarsest level are independent systems."""
+        levels = self.plan.kernel_levels()
+        return bool(levels) and not levels[-1].remainder.column_groups
 
-def _is_accurate(matrix: coo_matrix, solution: FloatArray, rhs: FloatArray) -> bool:
-    """Returns whether `solution` solves `matrix @ x = rhs` well enough.
+    def coarsest_cells(self, structure: JacobianStructure) -> dict[CellGroup, IntArray]:
+        """Maps each group that a kernel eliminates to the cell of the coarsest level in which each position lies.
 
-    It does if the residual is small relative to `rhs`, or if the backward error of every row is small.
-    """
-    residuals = np.abs(matrix @ solution - rhs)
-    if residuals.max() <= _RESIDUAL_TOLERANCE * np.abs(rhs).max():
-        return True
-    row_sizes = np.bincount(matrix.row, np.abs(matrix.data), len(rhs)) * np.abs(solution).max()
-    return bool(np.all(residuals <= _BACKWARD_TOLERANCE * row_sizes))
+        With firms in sectors, for example, a group indexed by firm maps to each firm's sector. The dict is empty if the
+        levels do not nest. Its keys are the groups of `structure`, which is that of the Jacobian being solved.
+        """
+        cells: dict[CellGroup, IntArray] = {}
+        for level in reversed(self.plan.kernel_levels()):
+            if not (cells := level.extend_coarsest_cells(cells)):
+                break
+        if not isinstance(bare := self.plan.structure, JacobianStructure):
+            return {}
+        pairs = zip(bare.row_groups + bare.column_groups, structure.row_groups + structure.column_groups, strict=True)
+        return {own: cells[group] for group, own in pairs if group in cells}
+
+
+def _unvouched(solve: Solve) -> _LevelSolve:
+    return lambda rhs: (solve(rhs), False)

@@ -1,19 +1,15 @@
-"""Solves a nested arrowhead system by Schur complements, level by level, with each cell's block inverted in a kernel.
+"""Eliminates one level of a Jacobian from its structure, with each cell's block inverted in a kernel.
 
 A cell, such as a firm, has a few unknowns and as many equations. It also reads a few coarser unknowns, and adds to a
 few coarser equations; those are its couplings. Its part of the Schur complement is summed by sector, which gives a
 smaller Jacobian of the same form. No matrix is assembled until the levels run out. A level is all the cells of one
 kind, such as all firms. A kernel is a short compiled program that runs once for each cell.
 
-There are two Schur solvers. This one works from the Jacobian's structure, and inverts a block of at most six unknowns
-symbolically, with no pivoting, anew for each right-hand side. Newton's method tries it first on a large presolved
-system. `SchurSolver` works on any assembled matrix, keeps its factors and checks its accuracy. It takes what this one
-leaves, all of the system if this one finds no level or gives no finite answer, and every other system.
+A block is inverted symbolically, with no pivoting, anew for each right-hand side.
 """
 
-import logging
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import casadi
@@ -36,16 +32,16 @@ from hfdsl.data.arrays.indexing import (
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from .block_diagonal import NotBlockDiagonal, find_finest_level, position_by_cell, segment_cells
-from .lu import MAX_SMALL_SIZE
-from .schur import SchurSolver
+from .lu import MAX_SMALL_SIZE, Solve
 
-_log = logging.getLogger(__name__)
 # With fewer cells, a level is about as quick to leave to the final dense solve as to eliminate.
 _MIN_CELLS = 100
 # A symbolic inverse grows quickly with the size of the block, and does not pivot.
 _MAX_BLOCK_SIZE = 6
 # The kernel has an output for each pair of a coarser row and a coarser column, so more would make it too long.
 _MAX_COUPLING_PAIRS = 24**2
+# If a result is this much smaller than its terms, ten of its sixteen digits are left, which is still ample.
+_MAX_CANCELLATION = 1e6
 
 _ByGroup: TypeAlias = dict[CellGroup, FloatArray]
 # A coarser group, and the position in it that each cell touches.
@@ -109,22 +105,23 @@ def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: In
     return len(pairs) - 1
 
 
-class _KernelLevel:
+class KernelLevel:
     """Eliminates the finest level of a Jacobian, such as all firms, and leaves a smaller Jacobian.
 
     The Jacobian's `structure` refers by number to `array_count` arrays of partial derivatives, which are passed to
-    `solve`. The constructor raises NotBlockDiagonal if the cells are linked to each other, or if a cell's block is
-    structurally singular or too large for a kernel.
+    `factor`. The constructor raises NotBlockDiagonal if the cells are few or are linked to each other, or if a cell's
+    block is structurally singular or too large for a kernel.
 
     Attributes:
         cell_count: The number of cells.
         block_size: The number of unknowns in each cell.
         remainder: The structure of the Schur complement.
-        remainder_array_count: The number of arrays that `remainder` refers to. The Jacobian's own come first, and
-            then those that the elimination computes.
     """
 
     def __init__(self, structure: JacobianStructure, array_count: int) -> None:
+        if not _is_worth_eliminating(structure):
+            raise NotBlockDiagonal
+        self._structure = structure
         self._group_cells, band_cells = find_finest_level(structure)
         self._row_groups = [group for group in structure.row_groups if group in self._group_cells]
         self._column_groups = [group for group in structure.column_groups if group in self._group_cells]
@@ -145,6 +142,7 @@ class _KernelLevel:
 
         cell_segments, segment_count, positions = segment_cells(self._outer_rows + self._outer_columns, self.cell_count)
         self._segment_rows, segment_columns = positions[:row_count], positions[row_count:]
+        self._segment_columns, self._nonzeros = segment_columns, nonzeros
         no_data = [None] * (len(self._factors) + self.block_size + column_count)
         segments, all_outputs = Segments(cell_segments, segment_count), range(len(forward.outputs))
         self._forward = RowKernel(forward, no_data, self.cell_count, (), all_outputs, segments, repeated=True)
@@ -161,12 +159,19 @@ class _KernelLevel:
                 if i == outer_row
             )
             bands.append(Band(group, self._segment_rows[outer_row], stripes))
-        self.remainder_array_count = first_array + len(nonzeros)
+        self._remainder_array_count = first_array + len(nonzeros)
         self.remainder = JacobianStructure(
             tuple(group for group in structure.row_groups if group not in self._group_cells),
             tuple(group for group in structure.column_groups if group not in self._group_cells),
             tuple(bands),
         )
+
+    def next_level(self) -> "KernelLevel | None":
+        """Returns the finest level of the Schur complement, or None if no kernel can eliminate it."""
+        try:
+            return KernelLevel(self.remainder, self._remainder_array_count)
+        except NotBlockDiagonal:
+            return None
 
     def _cell_entries(self, band: Band, cells: IntArray) -> list[_CellEntry]:
         """Returns the entries that `band` contributes to a cell's matrix, one for each of the band's stripes.
@@ -224,34 +229,57 @@ class _KernelLevel:
             return {}
         return coarser | {group: take(coarsest, cells) for group, cells in self._group_cells.items()}
 
-    def solve(
-        self,
-        partials: list[FloatArray],
-        rhs: _ByGroup,
-        solve_remainder: Callable[[list[FloatArray], _ByGroup], _ByGroup],
-    ) -> _ByGroup:
-        """Eliminates this level, solves the Schur complement by `solve_remainder`, and substitutes back.
+    def factor(
+        self, partials: list[FloatArray], factor_remainder: Callable[[JacobianStructure, list[FloatArray]], Solve]
+    ) -> Callable[[FloatArray], tuple[FloatArray, bool]]:
+        """Returns a function that eliminates this level, solves the Schur complement, and substitutes back.
 
-        `partials` are the arrays of derivatives that the Jacobian's structure refers to. `rhs` is keyed by groups of
-        rows, and the result by groups of columns. `solve_remainder` takes the partials and the right-hand side of the
-        Schur complement, and returns its solution.
+        `partials` are the arrays of derivatives that the Jacobian's structure refers to. `factor_remainder` is called
+        once, with the Schur complement's structure and partials. The function returns the solution, and whether it was
+        found without the cancellation that a nearly singular block would cause.
         """
         partials = partials + [
             segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, self.cell_count)
             for stripe, cells in self._presummed
         ]
-        inputs: list[IndexedValues] = [(partials[array], positions) for array, positions in self._factors]
-        inputs += [(rhs[group], rows) for group, rows in zip(self._row_groups, self._row_of_cell, strict=True)]
-        sums, row_count = self._forward.run(inputs), len(self._outer_rows)
-        rhs_updates, schur_entries = sums[:row_count], sums[row_count:]
-        outer_rhs = dict(rhs)
-        for (group, _), rows, update in zip(self._outer_rows, self._segment_rows, rhs_updates, strict=True):
-            outer_rhs[group] = outer_rhs[group] + segment_sum(update, rows, group.size)
-        solution = solve_remainder(partials + schur_entries, outer_rhs)
-        inputs += [(solution[group], positions) for group, positions in self._outer_columns]
-        for group, by_cell in zip(self._column_groups, self._backward.run(inputs), strict=True):
-            solution[group] = take(np.broadcast_to(by_cell, self.cell_count), self._group_cells[group])
-        return solution
+        factors: list[IndexedValues] = [(partials[array], positions) for array, positions in self._factors]
+        structure, remainder, row_count = self._structure, self.remainder, len(self._outer_rows)
+        solve_remainder = None
+
+        def solve(flat_rhs: FloatArray) -> tuple[FloatArray, bool]:
+            nonlocal solve_remainder
+            rhs = _split_by_group(flat_rhs, structure.first_rows)
+            inputs = factors + [(rhs[x], rows) for x, rows in zip(self._row_groups, self._row_of_cell, strict=True)]
+            sums = self._forward.run(inputs)
+            rhs_updates, schur_entries = sums[:row_count], sums[row_count:]
+            if solve_remainder is None:
+                solve_remainder = factor_remainder(remainder, partials + schur_entries)
+            for (group, _), rows, update in zip(self._outer_rows, self._segment_rows, rhs_updates, strict=True):
+                rhs[group] = rhs[group] + segment_sum(update, rows, group.size)
+            outer = solve_remainder(_concatenate_groups(rhs, remainder.row_groups))
+            solution = _split_by_group(outer, remainder.first_columns)
+            inputs += [(solution[group], positions) for group, positions in self._outer_columns]
+            for group, by_cell in zip(self._column_groups, self._backward.run(inputs), strict=True):
+                solution[group] = take(np.broadcast_to(by_cell, self.cell_count), self._group_cells[group])
+            is_stable = self._is_stable(rhs_updates, schur_entries, solution)
+            return _concatenate_groups(solution, structure.column_groups), is_stable
+
+        return solve
+
+    def _is_stable(self, rhs_updates: list[FloatArray], schur_entries: list[FloatArray], solution: _ByGroup) -> bool:
+        """Returns whether what the cells add to each coarser equation is not far smaller than the terms it is made of.
+
+        A nearly singular block adds huge terms to both sides of the Schur complement, which cancel at the solution.
+        """
+        if not rhs_updates:
+            return True
+        outer = [take(solution[x], y) for (x, _), y in zip(self._outer_columns, self._segment_columns, strict=True)]
+        net, gross = np.array(rhs_updates), np.abs(rhs_updates)
+        for (row, column), entries in zip(self._nonzeros, schur_entries, strict=True):
+            term = entries * outer[column]
+            net[row] -= term
+            gross[row] += np.abs(term)
+        return bool(np.all(gross.max(axis=1) <= _MAX_CANCELLATION * np.abs(net).max(axis=1)))
 
 
 def _is_worth_eliminating(structure: JacobianStructure) -> bool:
@@ -264,79 +292,9 @@ def _is_worth_eliminating(structure: JacobianStructure) -> bool:
 
 
 def _split_by_group(vector: FloatArray, offsets: dict[CellGroup, int]) -> _ByGroup:
-    """Splits `vector` into one slice for each group in `offsets`. A group that starts past the end gets zeros."""
-    return {
-        group: vector[first : first + group.size] if first < len(vector) else np.zeros(group.size)
-        for group, first in offsets.items()
-    }
+    """Splits `vector` into one slice for each group in `offsets`."""
+    return {group: vector[first : first + group.size] for group, first in offsets.items()}
 
 
 def _concatenate_groups(values: _ByGroup, groups: Sequence[CellGroup]) -> FloatArray:
     return np.concatenate([np.zeros(0), *(values[group] for group in groups)])
-
-
-class KernelSchurSolver:
-    """Solves linear systems whose matrices all have the same `structure`, by eliminating one level after another.
-
-    The structure refers by number to `array_count` arrays of partial derivatives, which are passed to `solve`.
-
-    Attributes:
-        levels: The levels that kernels eliminate, finest first. There may be none.
-    """
-
-    def __init__(self, structure: JacobianStructure, array_count: int) -> None:
-        self._structure = remainder = structure
-        self.levels: list[_KernelLevel] = []
-        while _is_worth_eliminating(remainder):
-            try:
-                level = _KernelLevel(remainder, array_count)
-            except NotBlockDiagonal:
-                _log.debug("linear solver: the cells of the next level are linked, so no kernel eliminates them")
-                break
-            message = "linear solver: a kernel eliminates %d cells of %d unknowns each"
-            _log.debug(message, level.cell_count, level.block_size)
-            self.levels.append(level)
-            remainder, array_count = level.remainder, level.remainder_array_count
-        self._remainder, self._remainder_solver = remainder, SchurSolver(*remainder.pattern, *remainder.ranks())
-
-    @cached_property
-    def coarsest_cells(self) -> dict[CellGroup, IntArray]:
-        """Maps each eliminated group to the cell of the coarsest level in which each of its positions lies.
-
-        With firms in sectors, for example, a group indexed by firm maps to each firm's sector. The dict is empty if the
-        levels do not nest.
-        """
-        cells: dict[CellGroup, IntArray] = {}
-        for level in reversed(self.levels):
-            if not (cells := level.extend_coarsest_cells(cells)):
-                break
-        return cells
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether the levels cover every unknown, so that the cells of the coarsest level are independent systems."""
-        return not self._remainder.column_groups
-
-    def _solve_from_level(self, depth: int, partials: list[FloatArray], rhs: _ByGroup) -> _ByGroup:
-        """Solves the system that is left once the first `depth` levels are eliminated."""
-        if depth < len(self.levels):
-            return self.levels[depth].solve(partials, rhs, partial(self._solve_from_level, depth + 1))
-        remainder = self._remainder
-        solve = self._remainder_solver.factor(remainder.entries(partials))
-        return _split_by_group(solve(_concatenate_groups(rhs, remainder.row_groups)), remainder.first_columns)
-
-    def solve(self, partials: list[FloatArray], rhs: FloatArray) -> FloatArray:
-        """Solves the system whose entries are given by `partials`, and returns its first `len(rhs)` unknowns.
-
-        The right-hand side is `rhs` padded with zeros, which fall in the rows that define sums. Raises LinAlgError if a
-        cell's block or the whole matrix is singular.
-        """
-        structure = self._structure
-        with np.errstate(all="ignore"):
-            by_group = self._solve_from_level(0, partials, _split_by_group(rhs, structure.first_rows))
-        wanted = [group for group, first in structure.first_columns.items() if first < len(rhs)]
-        solution = _concatenate_groups(by_group, wanted)
-        if not np.isfinite(solution).all():
-            _log.info("elimination in kernels meets a singular block, and gives way to the assembled Jacobian")
-            raise np.linalg.LinAlgError
-        return solution

@@ -53,7 +53,7 @@ class ImplicitFunction:
 
     def _factor(self, rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray) -> Solve:
         """Factors the matrix that has the Jacobian's entries at these positions. Its solver refines each answer."""
-        solve = SchurSolver(rows, columns, row_ranks, column_ranks).factor(self._entries)
+        solve = SchurSolver.for_pattern(rows, columns, row_ranks, column_ranks).factor(self._entries)
         matrix = sparse.csr_matrix((self._entries, (rows, columns)), (self.size, self.size))
 
         def solve_and_refine(right_side: FloatArray) -> FloatArray:

@@ -9,18 +9,18 @@ total is a sum that the system stores as an extra variable. `LOG_ZERO` is a very
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cache, cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from hfdsl.compile.graph.graph import CellGroup
 from hfdsl.compile.nested.fused_system import FusedSystem, find_nested_plan
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.solve.linalg.dense_sums import DenseSumSolver, newton_step
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
 from hfdsl.solve.linalg.schur import SchurSolver
-from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
-from hfdsl.support.array_types import FloatArray
+from hfdsl.support.array_types import FloatArray, IntArray
 from .continuation import HOMOTOPY_TOLERANCE, run_continuation
 from .fused_newton import NewtonOptions, solve_fused
 from .newton_rules import (
@@ -48,8 +48,6 @@ _MAX_ZERO_PASSES = 3
 # An unknown with a smaller derivative would have to move absurdly far to take up such an error.
 _MIN_ZERO_DERIVATIVE = 1e-3
 
-# For fewer unknowns, building the elimination kernels takes longer than factoring the assembled matrix.
-_MIN_SIZE_FOR_KERNELS = 2000
 # From this size on, passes over the whole system dominate the time, so it pays to set up ways of avoiding them.
 _LARGE_SIZE = 20_000
 
@@ -103,13 +101,13 @@ class Newton:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._kernel_solver: KernelSchurSolver | None = None
+        self._solver: SchurSolver | None = None
         self._may_use_subsystems = True
         self._dense_solver: DenseSumSolver | None = None
 
     @cached_property
-    def _assembled_solver(self) -> SchurSolver:
-        return SchurSolver(*self.system.pattern, *self.system.ranks())
+    def _sectors(self) -> dict[CellGroup, IntArray]:
+        return self._solver.coarsest_cells(self.system.structure) if self._solver else {}
 
     def factor(self, point: SystemPoint) -> Solve:
         """Factors the Jacobian J at `point`, and returns a function that solves `J step = change` for the step.
@@ -117,30 +115,18 @@ class Newton:
         J is the Jacobian in the unknowns alone, with the totals eliminated, so both vectors have shape (size,). If J is
         singular, a LinAlgError is raised either here or when the returned function is called.
         """
-        system = self.system
-        charge_work(2 * system.size)
+        charge_work(2 * self.system.size)
+        self._dense_solver = self._dense_solver or DenseSumSolver.for_system(self.system, point)
+        factor_sparse = partial(self._factor_sparse, point)
+        return self._dense_solver.factor(point, factor_sparse) if self._dense_solver else factor_sparse()
 
-        @cache
-        def factor_assembled() -> Solve:
-            """Factors the Jacobian as one assembled sparse matrix. This is the fallback for the block kernels."""
-            charge_work(6 * system.size)
-            solve, padding = self._assembled_solver.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
-            return lambda change: solve(np.concatenate([change, padding]))[: system.size]
-
-        self._dense_solver = self._dense_solver or DenseSumSolver.for_system(system, point)
-        if self._dense_solver:
-            return self._dense_solver.factor(point, factor_assembled)
-        if not system.use_schur_kernels or system.size < _MIN_SIZE_FOR_KERNELS:
-            return factor_assembled()
-        solver = self._kernel_solver = self._kernel_solver or KernelSchurSolver(point.structure, len(point.partials))
-
-        def solve_in_kernels(change: FloatArray) -> FloatArray:
-            try:
-                return solver.solve(point.partials, change)
-            except np.linalg.LinAlgError:
-                return factor_assembled()(change)
-
-        return solve_in_kernels if solver.levels else factor_assembled()
+    def _factor_sparse(self, point: SystemPoint) -> Solve:
+        """Factors the Jacobian at `point` as a sparse matrix, with the terms of any dense sum listed one by one."""
+        solver = self._solver = self._solver or SchurSolver.for_jacobian(self.system, point)
+        if solver.uses_kernels:
+            return solver.factor(*point.partials)
+        charge_work(6 * self.system.size)
+        return solver.factor(point.jacobian)
 
     def solve(
         self, x: FloatArray, iterations: int = MAX_ITERATIONS, monotone: bool = False, allow_short_steps: bool = True
@@ -314,14 +300,14 @@ class Newton:
         Returns None if the system is small, if no sector or too many sectors lag, or if the smaller system does not
         converge. After a failure to converge, this shortcut is never tried again.
         """
-        solver, system = self._kernel_solver, self.system
+        solver, system = self._solver, self.system
         if not solver or system.size < _LARGE_SIZE or not self._may_use_subsystems:
             return None
-        if not (solver.is_separable or is_slow) or not solver.coarsest_cells:
+        if not (solver.is_separable or is_slow) or not self._sectors:
             return None
         threshold = tolerance if solver.is_separable else max(tolerance, error / 100)
         is_unconverged, lifted = np.abs(_relative(point.residuals, point)) > threshold, point.lifted.copy()
-        subsystem = find_unconverged_subsystem(system, solver.coarsest_cells, lifted, is_unconverged)
+        subsystem = find_unconverged_subsystem(system, self._sectors, lifted, is_unconverged)
         if subsystem is None:
             return None
         smaller = System(subsystem.graph, use_schur_kernels=True)
