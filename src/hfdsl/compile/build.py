@@ -14,6 +14,7 @@ from .graph.binding import FORMS, MAX_KEPT_ROWS, Form
 from .graph.graph import Graph
 from .graph.lowering import Lowering
 from .graph.presolve import substitute_explicit_unknowns
+from .system.expanded import ExpandedSystem, is_small
 from .system.system import System
 
 
@@ -68,7 +69,8 @@ def build_system(
         slacks: The unknowns that measure the slack of an inequality, which are never substituted away. Each name maps
             to whether the slack is the log of the ratio of the two sides.
     """
-    return System(build_graph(grounding, assume_signs, presolve, slacks), use_schur_kernels=presolve)
+    graph = build_graph(grounding, assume_signs, presolve, slacks)
+    return (ExpandedSystem if is_small(graph) else System)(graph, use_schur_kernels=presolve)
 
 
 def build_graph(grounding: Grounding, assume_signs: bool, presolve: bool, slacks: Mapping[str, bool] = {}) -> Graph:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import TypeVar
 
 import casadi
@@ -41,12 +41,6 @@ def _copy_with(node: _Node, **changes: object) -> _Node:
     return copy
 
 
-def _blocks_of(graph: Graph) -> Iterator[ExpressionBlock]:
-    yield from (block for total in graph.totals for block in total.blocks)
-    yield from (residual.block for residual in (*graph.residuals, *graph.observed))
-    yield from graph.explicit.values()
-
-
 class Form:
     """A compiled problem without its values.
 
@@ -63,7 +57,7 @@ class Form:
     def __init__(self, graph: Graph, trace: Trace, implied_signs: dict[str, int]) -> None:
         self._guards, self._implied_signs = trace.guards, implied_signs
         self._equation_numbers = {equation: number for number, equation in enumerate(trace.grounding.equations)}
-        self._graph, blocks = graph, list(_blocks_of(graph))
+        self._graph, blocks = graph, graph.blocks
         self.row_count = sum(block.size for block in blocks)
         self.is_reusable = all(slot.source or slot.traced for block in blocks for slot in block.slots)
         self._formulas: dict[Slot | ResidualBlock, Formula[FloatArray | float]] = {}

@@ -305,6 +305,12 @@ class Graph:
     observed: list[ResidualBlock] = field(default_factory=list)
     _plans: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def blocks(self) -> list[ExpressionBlock]:
+        """All the blocks: those of the totals, the residuals, the observed residuals and the explicit unknowns."""
+        terms = (block for total in self.totals for block in total.blocks)
+        return [*terms, *(x.block for x in (*self.residuals, *self.observed)), *self.explicit.values()]
+
     def plan(self, key: Hashable, make: Callable[[], _Plan]) -> _Plan:
         """Returns the plan that is stored under `key`, after calling `make` and storing its result if there is none.
 

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, ResidualBlock
+from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, ResidualBlock, Unknown
 from hfdsl.data.arrays.indexing import identity_index, take_or_scalar
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
@@ -174,6 +174,11 @@ class System:
         residual = self.graph.residuals[index]
         return residual, int(residual.block.rows[row - self.first_rows[index]])
 
+    def explicit_coordinates(self, x: FloatArray) -> dict[Unknown, FloatArray]:
+        """Returns the coordinates of each unknown that was substituted away, given those of the others."""
+        values = self.split_by_group(x)
+        return {unknown: block.values(values) for unknown, block in self._explicit.items()}
+
     def tables(self, x: FloatArray) -> dict[str, Table]:
         """Returns, by name, the values of all the unknowns in the model's units, given the solver's coordinates `x`.
 
@@ -183,7 +188,7 @@ class System:
         coordinates = {unknown: values[unknown] for unknown in self.graph.unknowns}
         tables = {}
         with np.errstate(all="ignore"):
-            coordinates |= {unknown: block.values(values) for unknown, block in self._explicit.items()}
+            coordinates |= self.explicit_coordinates(x)
             for unknown, coordinate in coordinates.items():
                 if unknown.in_levels:
                     # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
