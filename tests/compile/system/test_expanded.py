@@ -1,5 +1,6 @@
 """A small system that is written out, against the kernels that large ones use."""
 
+import casadi
 import numpy as np
 import pytest
 from helpers import close, load
@@ -8,10 +9,12 @@ from scipy import sparse
 from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.compile.kernels.numpy_backend import OPERATIONS
 from hfdsl.compile.system.expanded import MAX_ROWS, ExpandedSystem
 from hfdsl.compile.system.system import System
 
 SETS = "set sector[s] count 3\nset firm[f, g] in sector count 2 * (s - 1)\nparam a[f] = f / 4\nparam k = 0.7\n"
+COMPARISONS = {casadi.OP_LT, casadi.OP_LE, casadi.OP_EQ, casadi.OP_NE, casadi.OP_AND, casadi.OP_OR}
 MODELS = {
     "levels": "var u[f], z\nu[f]^3 = a[f] * sum(u[g] - k for g in s) - z\nz = sin(sum(u[f] for f in firm))",
     "an empty sum": "var x[f], X[s] > 0\nX[s] = k + sum(x[g]^k for g in s)\nx[f] + x[f]^2 = a[f] * X[s]",
@@ -59,3 +62,22 @@ def test_a_term_with_no_value_leaves_its_sum_with_none():
 
 def test_many_rows_are_left_to_kernels():
     assert type(system_of(f"set firm[f] count {MAX_ROWS + 1}\nvar x[f] > 0\nx[f] + x[f]^2 = f")) is System
+
+
+def test_every_operation_that_is_written_out_is_as_exact_as_in_kernels():
+    x, y, points = casadi.SX.sym("x"), casadi.SX.sym("y"), np.linspace(0.03, 0.97, 48)
+    inexact = set()
+    for opcode, operation in OPERATIONS.items():
+        is_binary = getattr(operation, "nin", 0) == 2 or opcode == casadi.OP_IF_ELSE_ZERO or opcode in COMPARISONS
+        value = casadi.SX.binary(opcode, x, y) if is_binary else casadi.SX.unary(opcode, x)
+        actual = casadi.Function("f", [x, y], [value])(points[None], points[None, ::-1]).full().ravel()
+        with np.errstate(all="ignore"):
+            expected = operation(points, points[::-1]) if is_binary else operation(points)
+        if not np.allclose(actual, expected, rtol=1e-14, atol=0, equal_nan=True):
+            inexact.add(opcode)
+    assert inexact <= {casadi.OP_ERFINV}
+
+
+def test_the_cutoff_of_a_uniform_draw_keeps_all_its_digits():
+    text = "set buyer[h] continuum; param v[h] ~ uniform(0, 1); var p in (0, 1)\n"
+    close(load(text + "sum(v[h] for h in buyer if v[h] >= p) = 0.48").solve()["baseline"]["p"], 0.2, 1e-9)

@@ -337,7 +337,7 @@ def saturated_merger(quality):
     return model, 1 + (1 + lambertw(np.exp(quality + np.arange(1, 7) - 0.4 - 1).sum()).real) / 0.4
 
 
-@pytest.mark.parametrize("quality", [14, 14 + 1e-9])
+@pytest.mark.parametrize("quality", [14, 14 + 1e-9, 14 + 3e-9])
 def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
     model, best = saturated_merger(quality)
     close(model.solve()["merged"]["p"], [best] * 6)

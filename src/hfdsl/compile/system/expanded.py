@@ -27,8 +27,16 @@ MAX_ROWS = 40
 
 
 def is_small(graph: Graph) -> bool:
-    """Returns whether all blocks of `graph` have so few rows that they are better written out."""
-    return graph.plan(is_small, lambda: max((block.size for block in graph.blocks), default=0) <= MAX_ROWS)
+    """Returns whether all blocks of `graph` have so few rows that they are better written out, and can be."""
+
+    def decide() -> bool:
+        blocks = graph.blocks
+        if any(block.size > MAX_ROWS for block in blocks):
+            return False
+        # CasADi's own inverse of the error function is right to only seven digits.
+        return "erfinv" not in "".join(str(block.value) for block in blocks)
+
+    return graph.plan(is_small, decide)
 
 
 def _data_of(graph: Graph) -> list[FloatArray]:

@@ -30,6 +30,8 @@ _MAX_IPOPT_ITERATIONS = 150
 _TINY_SYSTEM_SIZE = 100
 # IPOPT can need over 200 iterations to cross a plateau, as where a logit market is saturated.
 _MAX_TINY_IPOPT_ITERATIONS = 500
+# Rounding decides whether a run finds the way across. About two in three do, so more start this far from the first.
+_PLATEAU_SHIFTS = (1e-6, 1e-5, 1e-4)
 
 
 def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> SolverOutcome:
@@ -120,14 +122,22 @@ def solve_by_homotopy(system: System) -> SolverOutcome:
     return Newton(system).homotopy(system.start)
 
 
-def solve_by_ipopt(system: System, is_last_resort: bool = False) -> SolverOutcome:
+def solve_by_ipopt(system: System, is_last_resort: bool = False, has_plateau: bool = False) -> SolverOutcome:
     """Hands the equations to IPOPT, as the constraints of a problem with no objective.
 
-    If `is_last_resort`, no other strategy is left, and a tiny system gets more iterations.
+    If `is_last_resort`, no other strategy is left, and a tiny system gets more iterations. It gets further runs too
+    if it `has_plateau`, which means that other strategies have stopped where the equations nearly hold.
     """
     is_extended = is_last_resort and system.size < _TINY_SYSTEM_SIZE
     iterations = _MAX_TINY_IPOPT_ITERATIONS if is_extended else _MAX_IPOPT_ITERATIONS
-    return IpoptRootFinder(system, iterations).solve(system.start)
+    solver, random = IpoptRootFinder(system, iterations), np.random.default_rng(0)
+    first = solver.solve(system.start)
+    if is_extended and has_plateau and not first.converged:
+        for shift in _PLATEAU_SHIFTS:
+            renew_work_allowance()
+            if (outcome := solver.solve(system.start + shift * random.normal(size=system.size))).converged:
+                return outcome
+    return first
 
 
 def solve_by_ipopt_homotopy(system: System) -> SolverOutcome:

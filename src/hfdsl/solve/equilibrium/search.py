@@ -42,7 +42,9 @@ SOLVERS = ("auto", "newton", "ipopt")
 NO_SIGNS_SUFFIX = " with no presumed signs"
 # With more unknowns than this, IPOPT is too slow to be worth trying unasked.
 _MAX_IPOPT_SIZE = 3_000
-# A system with more unknowns is compiled again for each strategy, so that its memory is free in between.
+# Strategies that stall with no error above this are on a plateau, and not merely far from any solution.
+_PLATEAU_ERROR = 1e-4
+# A system with more unknowns is bound again for each strategy, so that its memory is free in between.
 _MAX_CACHED_SIZE = 100_000
 # What compiling a small system counts against the work limit, in evaluations of one equation. Were it free, a
 # strategy that compiles at every step could run long without reaching the limit.
@@ -239,7 +241,10 @@ class EquationSearch:
         homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
         may_start_far = newton and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS
         may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
-        last_resort = partial(methods.solve_by_ipopt, is_last_resort=True)
+
+        def last_resort(system: System) -> SolverOutcome:
+            has_plateau = self._smallest_residual is not None and self._smallest_residual.error < _PLATEAU_ERROR
+            return methods.solve_by_ipopt(system, is_last_resort=True, has_plateau=has_plateau)
 
         def finish(near: Economy | None) -> Solution | None:
             """Solves from the approximate solution `near`, directly or by a homotopy. Passes on None as a failure."""
