@@ -218,7 +218,9 @@ class Table:
     def has_missing(self) -> bool:
         """Whether any value is missing."""
         values = self.values[:1] if is_broadcast(self.values) else self.values
-        return bool(np.count_nonzero(is_missing(values)))
+        if values.dtype.kind == "f" and len(values):
+            return math.isnan(np.maximum.reduce(values))
+        return bool(is_missing(values).any())
 
     def take(self, rows: IntArray) -> Array:
         """Returns the values in these rows, with a missing value for the row -1."""

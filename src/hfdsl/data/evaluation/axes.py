@@ -151,7 +151,8 @@ class Space:
 @cache
 def _taker(axis: int) -> Callable[[Array, IntArray], Array]:
     """Returns the function that gathers along the axis. It is cached, so that a plan recognises equal steps."""
-    return lambda values, index: values.take(index, axis)
+    # Every index is in range, and this mode is the quickest.
+    return lambda values, index: values.take(index, axis, None, "wrap")
 
 
 def _root(index: Index) -> Index:

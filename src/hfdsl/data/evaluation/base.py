@@ -18,8 +18,8 @@ import numpy as np
 import sympy
 
 from hfdsl.data.arrays.extended_range import combine, narrow
-from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, spread, take
+from hfdsl.data.arrays.frame import ONE_ROW, Frame
+from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, spread, take, zero_index
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text, parse_numbers
 from hfdsl.data.readers.hints import find_blamable_text, text_cell_hint
@@ -34,13 +34,14 @@ from hfdsl.model.ir.nodes import (
     Expr,
     Index,
     IndexLetter,
+    Key,
     Lookup,
     Op,
     Parent,
     Ref,
     Uniform,
 )
-from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.rewrite import letters_in, outer_leaves
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, EvaluationError
 from hfdsl.support.array_types import Array, FloatArray, IntArray
@@ -165,6 +166,7 @@ class BaseEvaluator(ABC):
         self.economy, self.frame, self.need = economy, frame, need
         self._values: dict[Expr, Array] = {}
         self._positions: dict[Index, Array] = {}
+        self._cell_rows: dict[tuple[Cells, tuple[Index, ...]], IntArray] = {}
 
     @abstractmethod
     def _compute(self, expression: Expr) -> Array:
@@ -302,6 +304,8 @@ class BaseEvaluator(ABC):
         A key that is not in the set raises `EvaluationError`, or under `Need.NONE` gives -1. Under `Need.SOME`, a key
         that is itself missing also gives -1.
         """
+        if (shifted := self._shifted_positions(index)) is not None:
+            return shifted
         keys = self.values(index.value)
         if index.set == ANY_VALUE_SET:
             return keys
@@ -318,12 +322,39 @@ class BaseEvaluator(ABC):
             hint = suggest(str(keys[row]), map(str, elements.labels), f"Its keys are {quote_names(elements.labels)}.")
         raise EvaluationError(f"`{index.set}` has no element {format_value(keys[row])}{place}", hint=hint)
 
+    def _shifted_positions(self, index: Lookup) -> IntArray | None:
+        """Returns the positions for an index such as `t - 1` or `1`, located once for each element and not each row.
+
+        Returns None if the index is of another kind, or if some row names no element although it must.
+        """
+        leaves = list(outer_leaves(index.value))
+        if index.set == ANY_VALUE_SET or len(leaves) > 1 or not all(isinstance(leaf, Key) for leaf in leaves):
+            return None
+        letter = leaves[0].indices[0] if leaves else None
+        if letter is not None and (not isinstance(letter, IndexLetter) or letter.set == ANY_VALUE_SET):
+            return None
+        elements = self.economy.elements(index.set)
+        source = self.economy.elements(letter.set) if letter else elements
+        rows = self.frame.columns[letter] if letter else zero_index(self.frame.size)
+        if any(is_text(x.keys) or x.value_labels for x in (elements, source)) or not is_all_found(rows):
+            return None
+        frame = Frame.grid([letter], (len(source),)) if letter else ONE_ROW
+        found = self.economy.memoize(("shift", index), lambda: self._locate_on(frame, index))
+        positions = take(found, rows)
+        return positions if self.need is Need.NONE or is_all_found(positions) else None
+
+    def _locate_on(self, frame: Frame, index: Lookup) -> IntArray:
+        return self.on(frame, Need.NONE).locate(self.economy.elements(index.set), index.value)
+
     def find_cell_rows(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
         """Returns, for each row of the frame, the row of `cells` that a reference `name[indices]` reads.
 
         A cell that does not exist raises `EvaluationError`, which blames `name`. Under `Need.NONE` it gives -1
         instead, as does an index whose own element is absent.
         """
+        key = cells, tuple(indices)
+        if (known := self._cell_rows.get(key)) is not None:
+            return known
         try:
             positions = [self.positions(index) for index in indices]
         except EvaluationError as error:
@@ -339,6 +370,7 @@ class BaseEvaluator(ABC):
                 hint = "Give this statement the same condition, or write `... if condition else 0`."
                 place = describe_elements(sets, [column[is_absent.argmax()] for column in positions])
                 raise EvaluationError(f"`{name}` does not exist{place}", name, hint)
+        self._cell_rows[key] = cell_rows
         return cell_rows
 
     def find_column_keys(self, leaf: Column) -> IntArray:

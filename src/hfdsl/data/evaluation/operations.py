@@ -32,7 +32,7 @@ from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array, IntArray
-from .base import BaseEvaluator
+from .base import BaseEvaluator, evaluate_constant
 from .extended_functions import apply_function
 from .key_comparisons import as_comparable, factorize_keys
 from .text_keys import evaluate_joint_key, evaluate_named_column
@@ -73,14 +73,19 @@ def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwi
     where the condition is.
     """
     size = evaluator.frame.size
-    truth = spread(extended.unscaled(evaluator.extended_numbers(condition)), size)
+    truth = extended.unscaled(evaluator.extended_numbers(condition))
+    if not truth.shape and not np.isnan(truth):
+        return evaluator.extended_values(value if truth else otherwise)
+    truth = spread(truth, size)
     true_rows, false_rows = np.flatnonzero((truth != 0) & ~np.isnan(truth)), np.flatnonzero(truth == 0)
     if len(true_rows) == size:
         return evaluator.extended_values(value)
     if len(false_rows) == size:
         return evaluator.extended_values(otherwise)
-    if_true = evaluator.only(true_rows).extended_values(value)
-    if_false = evaluator.only(false_rows).extended_values(otherwise)
+    if_true, if_false = (
+        evaluate_constant(branch) if branch.is_Number else evaluator.only(rows).extended_values(branch)
+        for branch, rows in ((value, true_rows), (otherwise, false_rows))
+    )
     if is_text(if_true) or is_text(if_false):
         if_true, if_false = as_same_kind(extended.narrow(if_true), extended.narrow(if_false))
     elif extended.is_extended(if_true) or extended.is_extended(if_false):

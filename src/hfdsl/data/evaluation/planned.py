@@ -148,7 +148,7 @@ def _plan_totals(evaluator: BaseEvaluator, leaf: Reduce, sizes: Sequence[int], i
     @np.errstate(over="raise", under="raise", invalid="ignore")
     def combine(*values: Array) -> Array:
         totals = reduce_terms(*values)
-        if totals.dtype != float or not np.isfinite(totals).all():
+        if totals.dtype != float or np.count_nonzero(np.isfinite(totals)) < totals.size:
             raise IrregularError
         return _flatten(totals, shape if terms is None else (count,), count)
 
@@ -219,5 +219,6 @@ def _largest_size(values: Array) -> Array:
 def _largest_distance_from_one(ratios: Array) -> Array:
     if not ratios.shape:
         return np.array([abs(ratios - 1)])
-    # Both extremes are NaN if any ratio is.
-    return np.array([max(np.maximum.reduce(ratios, None) - 1, 1 - np.minimum.reduce(ratios, None))])
+    # Both extremes are NaN if any ratio is. Finding their places is quicker than `max` and `min`.
+    flat = ratios.ravel()
+    return np.array([max(flat[flat.argmax()] - 1, 1 - flat[flat.argmin()])])

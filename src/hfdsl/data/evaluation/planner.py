@@ -15,6 +15,7 @@ import sympy
 
 from hfdsl.data.arrays.extended_range import is_extended
 from hfdsl.data.arrays.indexing import is_all_found, take
+from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.model.ir.nodes import COMPARISONS, OPAQUE, Expr, Index, Leaf, Op, Reduce, Ref, children
 from hfdsl.model.ir.rewrite import letters_in
@@ -80,10 +81,21 @@ class Planner:
             return Value(self._plan.constant(_plain(evaluate_constant(expression))[()]))
         if expression.is_Pow:
             return self._power(*operands)
+        if expression.is_Mul and not self._is_exact:
+            return self._quotient(operands)
         values = list(map(self.value, operands))
         if expression.is_Add or expression.is_Mul:
             return self.fold(operator.add if expression.is_Add else operator.mul, values)
         return self.apply({sympy.exp: np.exp, sympy.log: np.log}[expression.func], *values)
+
+    def _quotient(self, factors: tuple[Expr, ...]) -> Value:
+        """Returns the product, smallest factors first, and divides by a factor such as `x^-1` in a single step."""
+        parts = [(self.value(x := _without_reciprocal(factor)), x is not factor) for factor in factors]
+        (result, is_divisor), *rest = sorted(parts, key=lambda part: (self.size(part[0]), part[1]))
+        result = self.apply(_reciprocal, result) if is_divisor else result
+        for value, is_divisor in rest:
+            result = self.apply(operator.truediv if is_divisor else operator.mul, result, value)
+        return result
 
     def _power(self, base: Expr, exponent: Expr) -> Value:
         if exponent is sympy.S.NegativeOne:
@@ -94,10 +106,8 @@ class Planner:
         elif self._is_exact:
             return self.apply(np.power, self.value(base), self.apply(_require_finite, self.value(exponent)))
         power = self.apply(_require_finite, self.value(exponent))
-        if self.space.size >= MIN_SIZE_FOR_LOGS:
-            logs = self._log(base)
-            if max(self.size(logs), self.size(power)) >= MIN_SIZE_FOR_LOGS:
-                return self.apply(np.exp, self.apply(operator.mul, power, logs))
+        if self.space.size >= MIN_SIZE_FOR_LOGS and letters_in(base):
+            return self.apply(np.exp, self.apply(operator.mul, power, self._log(base)))
         return self.apply(np.power, self.value(base), power)
 
     def _log(self, expression: Expr) -> Value:
@@ -180,12 +190,22 @@ class Planner:
 
     def _reduction(self, leaf: Reduce) -> Value | None:
         space, find_totals, is_exact = self.space, self._find_totals, self._is_exact
-        if (axes := space.axes_of(leaf.indices)) is None:
-            return None
-        row_count, arrange = space.size, _arranger(space, leaf.indices, axes)
+        row_count, axes = space.size, space.axes_of(leaf.indices)
         with space.evaluator.economy.untracked():
             if find_totals(space.evaluator, leaf, row_count, is_exact) is None:
                 return None
+        if axes is not None:
+            arrange = _arranger(space, leaf.indices, axes)
+        else:
+            listing, axes = space.listing(letters_in(leaf))
+            positions = list(map(listing.positions, leaf.indices))
+            if not all(map(is_all_found, positions)):
+                return None
+            rows = encode_combinations(positions, space.shape(leaf.indices), listing.frame.size)
+            with_axes = _arranger(space, axes, axes)
+
+            def arrange(totals: Array, /) -> Array:
+                return with_axes(take(totals, rows))
 
         def read(run: Run) -> Array:
             if (totals := find_totals(run.evaluator, leaf, row_count, is_exact)) is None:

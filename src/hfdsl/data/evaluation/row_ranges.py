@@ -191,12 +191,17 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
     if body.kind == "rank":
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
         sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in body.bound_letters)]
-        term_positions = (terms.columns[letter] for letter in body.bound_letters)
-        term_codes = encode_combinations([terms.origins, *term_positions], sizes, terms.size)
+
+        def compute_ranks() -> tuple[IntArray, Array]:
+            # Asking for the terms here records that the ranks depend on what picks them.
+            origins = find_reduction_terms(outer, leaf, groups, key, body.conditions).origins
+            codes = encode_combinations([origins, *(terms.columns[x] for x in body.bound_letters)], sizes, terms.size)
+            order = np.argsort(codes, kind="stable")
+            return codes[order], rank_in_groups(evaluate_operands()[0], origins)[order]
+
+        term_codes, ranks = outer.economy.memoize(("ranks", body, key, inner.need), compute_ranks)
         asked = map(outer.positions, leaf.indices[len(body.outer_letters) :])
-        row_codes, order = encode_combinations([group_of_row, *asked], sizes, outer.frame.size), np.argsort(term_codes)
-        term_of_row = order[np.searchsorted(term_codes, row_codes, sorter=order)]
-        return rank_in_groups(evaluate_operands()[0], terms.origins)[term_of_row]
+        return ranks[np.searchsorted(term_codes, encode_combinations([group_of_row, *asked], sizes, outer.frame.size))]
 
     def compute_totals() -> Array:
         # Asking for the terms here records that the totals depend on what picks them.
