@@ -9,7 +9,7 @@ from helpers import baseline, close, compiled, load, reduced_jacobian
 from hfdsl.compile.system import contraction
 from hfdsl.compile.system.jacobian import ProductBand
 from hfdsl.errors import SolveError
-from hfdsl.solve.linalg import capacitance, dense_sums, gmres
+from hfdsl.solve.linalg import capacitance, dense_sums, gauss_seidel, gmres
 from hfdsl.solve.linalg.dense_sums import DenseSumSolver
 from hfdsl.solve.nonlinear.newton import Newton
 
@@ -80,7 +80,7 @@ def small_sums_are_dense(monkeypatch):
 @pytest.fixture(params=["GMRES", "GMRES with a sparse border", "LU"])
 def method(request, monkeypatch):
     monkeypatch.setattr(capacitance.CapacitancePattern, "direct_cost", 0 if request.param == "LU" else np.inf)
-    monkeypatch.setattr(capacitance, "_MAX_DENSE_BORDER", 15 if "sparse" in request.param else 400)
+    monkeypatch.setattr(gauss_seidel, "_MAX_DENSE_BORDER", 15 if "sparse" in request.param else 400)
 
 
 def never():
@@ -127,7 +127,7 @@ def test_a_missing_numeraire_is_named():
 
 def test_gmres_is_not_tried_again_once_it_has_failed(monkeypatch, caplog):
     monkeypatch.setattr(capacitance.CapacitancePattern, "direct_cost", 2)
-    monkeypatch.setattr(dense_sums, "_TYPICAL_ITERATIONS", 1)
+    monkeypatch.setattr(dense_sums, "_ITERATIONS_PER_DIGIT", 0)
     system = compiled(MODELS["trade"])
     with caplog.at_level(logging.INFO, "hfdsl"):
         assert Newton(system).solve(system.start).converged
@@ -179,9 +179,8 @@ def test_equations_whose_terms_are_all_zero_do_not_spoil_the_others(method):
 def test_gmres_reaches_its_limit_with_and_without_restarts(restart, monkeypatch):
     monkeypatch.setattr(gmres, "_RESTART_LENGTH", restart)
     random = np.random.default_rng(0)
-    diagonal, rhs = random.uniform(1, 100, 80), random.normal(size=80)
-    matrix = (np.eye(80) + random.normal(0, 0.03, (80, 80))) * diagonal
-    solution, iterations = gmres.run_gmres(matrix.dot, lambda x: x / diagonal, rhs, 1e-11)
-    assert np.linalg.norm(matrix @ solution - rhs) <= 1.1e-11
+    matrix, constant = random.normal(0, 0.03, (80, 80)), random.normal(size=80)
+    solution, iterations = gmres.run_gmres(matrix.dot, constant, 1e-11)
+    assert np.linalg.norm(matrix @ solution + constant - solution) <= 1.1e-11
     assert 12 < iterations < 30
-    assert gmres.run_gmres(matrix.dot, lambda x: x / diagonal, rhs, 1e-11, 5) == (None, 5)
+    assert gmres.run_gmres(matrix.dot, constant, 1e-11, 5) == (None, 5)

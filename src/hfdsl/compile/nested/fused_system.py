@@ -98,7 +98,9 @@ def find_nested_plan(graph: Graph) -> NestedPlan | None:
 
     if not graph.unknowns or max((block.size for block, _ in list_blocks(graph)), default=0) < MIN_ROWS:
         return None
-    return graph.plan(NestedPlan, make) if jit.is_available() else None
+    # The plan comes first, so that a graph that is not nested does not load the compiler.
+    plan = graph.plan(NestedPlan, make)
+    return plan if plan and jit.is_available() else None
 
 
 class FusedSystem:

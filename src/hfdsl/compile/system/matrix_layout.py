@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.indexing import identity_index, is_broadcast, take
+from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, is_broadcast, is_identity_index, take
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 
 # BLAS takes about a fifteenth of the time for an entry that a gather and a sum by group take for a term.
@@ -127,7 +127,9 @@ class MatrixLayout:
         left_rows[left_matrices, rows], right_rows[right_matrices, columns] = left.examples, right.examples
         positions = ((left_matrices * height + rows) * width).take(left.codes)
         positions += columns.take(right.codes)
-        return MatrixLayout((count, height, width), left_rows.ravel(), right_rows.ravel(), positions)
+        return MatrixLayout(
+            (count, height, width), left_rows.ravel(), right_rows.ravel(), as_identity_if_equal(positions)
+        )
 
     @property
     def size(self) -> int:
@@ -154,7 +156,7 @@ class MatrixLayout:
     def scatter(self, values: FloatArray, elsewhere: float) -> FloatArray:
         """Returns the batch that has each row's value at its position. No entry may be shared by different values."""
         batch = np.empty(self.size) if self._is_filled.all() else np.full(self.size, elsewhere)
-        batch[self.positions] = values
+        batch[slice(len(self.positions)) if is_identity_index(self.positions) else self.positions] = values
         return batch.reshape(self.shape)
 
 

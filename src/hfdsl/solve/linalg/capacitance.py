@@ -9,7 +9,7 @@ Here `top` and `inputs` are sparse, and `K` is block diagonal with dense blocks.
 matrix of the Woodbury identity.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,10 +28,6 @@ _MULTIPLY_ADD_TIME = 0.05
 _CALL_TIME = 3000.0
 # Dense matrices with more elements than this would take over 256 MB.
 _MAX_DENSE_ELEMENTS = 1 << 25
-# A wider border takes longer to invert than GMRES takes without it, so it is factored as a sparse matrix.
-_MAX_DENSE_BORDER = 400
-# A preconditioner with a larger condition number would cost GMRES more digits than a Newton step can spare.
-_MAX_CONDITION = 1e8
 # An inverse takes three times as long as one solve by LU, so it is computed once this many solves have been asked for.
 _SOLVES_BEFORE_INVERTING = 2
 
@@ -67,7 +63,8 @@ class CapacitancePattern:
         size: The number of all unknowns.
         height: The number of rows of `top` and `inputs` together.
         in_corner: The entries of `top` that are in the border's columns.
-        beside_corner: The other entries of `top`.
+        in_top: All the entries of `top`.
+        in_inputs: For each product, the entries of its rows of `inputs`.
     """
 
     def __init__(
@@ -81,7 +78,8 @@ class CapacitancePattern:
         self.border = len(border_ranks[0])
         self.size, self.height = self.border + products[-1].results.stop, self.border + products[-1].inputs.stop
         self.in_corner = np.flatnonzero((rows < self.border) & (columns < self.border))
-        self.beside_corner = np.flatnonzero((rows < self.border) & (columns >= self.border))
+        self.in_top, below = np.flatnonzero(rows < self.border), rows - self.border
+        self.in_inputs = [np.flatnonzero((below >= x.inputs.start) & (below < x.inputs.stop)) for x in products]
 
     def _components(self) -> tuple[IntArray, IntArray]:
         """Returns the independent part, such as a market or a year, of each row and of each column."""
@@ -114,9 +112,9 @@ class CapacitancePattern:
         if elements > _MAX_DENSE_ELEMENTS:
             return np.inf
         direct = _MULTIPLY_ADD_TIME * (count * width**3 / 3 + entries * width) + _SPARSE_ENTRY_TIME * elements
-        # Orthogonalisation reads some twenty vectors four times.
-        iteration = _DENSE_ENTRY_TIME * (entries + 80 * self.size) + _SPARSE_ENTRY_TIME * len(self.rows)
-        return direct / (iteration + _CALL_TIME * (10 + len(self.products)))
+        # Orthogonalisation reads some ten vectors four times.
+        iteration = _DENSE_ENTRY_TIME * (entries + 40 * self.size) + _SPARSE_ENTRY_TIME * len(self.rows)
+        return direct / (iteration + _CALL_TIME * (10 + 3 * len(self.products)))
 
     def border_solver(self) -> SchurSolver:
         """Returns a solver for the entries of `top` that are in the border's own columns."""
@@ -136,70 +134,36 @@ class CapacitanceMatrix:
     def __init__(
         self, pattern: CapacitancePattern, values: FloatArray, matrices: Sequence[FloatArray], weights: FloatArray
     ) -> None:
-        self._pattern, self._matrices, self._weights = pattern, matrices, weights
-        self._sparse = Triplets(pattern.rows, pattern.columns, values)
+        self.pattern, self.matrices, self.weights = pattern, matrices, weights
+        self.sparse = Triplets(pattern.rows, pattern.columns, values)
 
     def weighted_products(self, inputs: FloatArray) -> FloatArray:
         """Returns `weights * K inputs`. The argument is a vector, or has a column for each of several."""
-        pairs = zip(self._pattern.products, self._matrices, strict=True)
+        pairs = zip(self.pattern.products, self.matrices, strict=True)
         results = np.concatenate([multiply_batch(matrices, inputs[x.inputs]) for x, matrices in pairs])
-        results *= self._weights if inputs.ndim == 1 else self._weights[:, None]
+        results *= self.weights if inputs.ndim == 1 else self.weights[:, None]
         return results
 
     def times(self, vector: FloatArray) -> FloatArray:
         """Returns the product of the whole matrix with `vector`."""
-        border, sparse = self._pattern.border, self._sparse.times(vector, self._pattern.height)
+        border, sparse = self.pattern.border, self.sparse.times(vector, self.pattern.height)
         return np.concatenate([sparse[:border], vector[border:] - self.weighted_products(sparse[border:])])
 
     def factor(self) -> Solve:
         """Returns a solver by dense LU, with a matrix for each independent part."""
-        pattern, (rows, columns, values) = self._pattern, self._sparse
+        pattern, (rows, columns, values) = self.pattern, self.sparse
         (count, width, row_places, column_places), border = pattern.batch, pattern.border
         numbers = column_places % width
         sparse = add_up(rows * width + numbers[columns], values, pattern.height * width).reshape(-1, width)
         batch = np.zeros((count * width, width))
-        batch[row_places[:border]], batch[row_places[border:]] = (
-            sparse[:border],
-            -self.weighted_products(sparse[border:]),
-        )
+        batch[row_places[:border]] = sparse[:border]
+        batch[row_places[border:]] = -self.weighted_products(sparse[border:])
         batch[row_places[border:], numbers[border:]] += 1
         # The smaller parts are padded with the identity.
         padding = np.flatnonzero(np.bincount(row_places, minlength=len(batch)) == 0)
         batch[padding, padding % width] = 1
         solve = _factor_batch(batch.reshape(count, width, width))
         return lambda rhs: solve(add_up(row_places, rhs, len(batch)))[column_places]
-
-    def preconditioner(self, border_solver: Callable[[], SchurSolver]) -> Solve:
-        """Returns an approximate inverse, which solves the border's equations exactly and leaves the products to GMRES.
-
-        `border_solver` returns the pattern's solver for a wide border. Raises LinAlgError if the border is singular.
-        """
-        pattern, (rows, columns, values) = self._pattern, self._sparse
-        border, corner = pattern.border, pattern.in_corner
-        if not border:
-            return lambda vector: vector
-        beside = Triplets(rows[pattern.beside_corner], columns[pattern.beside_corner], values[pattern.beside_corner])
-        if border > _MAX_DENSE_BORDER:
-            solve_border = border_solver().factor(values[corner])
-        else:
-            matrix = add_up(rows[corner] * border + columns[corner], values[corner], border**2).reshape(border, border)
-            if (inverse := _try_invert(matrix)) is None:
-                # Some unknown acts only through the products, so its effect by way of one product is added.
-                matrix -= np.column_stack(
-                    [beside.times(self.times(np.eye(1, pattern.size, x)[0]), border) for x in range(border)]
-                )
-                inverse = np.linalg.inv(matrix)
-            solve_border = inverse.dot
-        return lambda vector: np.append(solve_border(vector[:border] - beside.times(vector, border)), vector[border:])
-
-
-def _try_invert(matrix: Array) -> Array | None:
-    """Returns the inverse of `matrix`, or None if it is singular or nearly so, whatever the units of its columns."""
-    try:
-        inverse = np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        return None
-    return inverse if (np.abs(matrix) @ np.abs(inverse).sum(axis=1)).max() < _MAX_CONDITION else None
 
 
 def _factor_batch(matrices: Array) -> Solve:

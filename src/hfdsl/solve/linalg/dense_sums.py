@@ -20,7 +20,7 @@ from hfdsl.compile.system.matrix_layout import multiply_batch
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import FloatArray
 from .capacitance import CapacitanceMatrix, CapacitancePattern, ProductCells
-from .gmres import run_gmres
+from .gauss_seidel import GaussSeidel
 from .lu import Solve
 from .norms import all_finite, euclidean_norm, max_abs
 from .planned_elimination import EliminationPlan, Triplets, add_up
@@ -28,10 +28,12 @@ from .planned_elimination import EliminationPlan, Triplets, add_up
 _log = logging.getLogger(__name__)
 # With less of the Jacobian's entries in matrix products, the solvers that are made for sparse blocks are quicker.
 _MIN_DENSE_SHARE = 1 / 3
-# GMRES seldom needs fewer iterations than this, so a dense LU that takes no longer is chosen at once.
-_TYPICAL_ITERATIONS = 20
+# GMRES seldom gains a digit in fewer iterations than this, so a dense LU that takes no longer is chosen at once.
+_ITERATIONS_PER_DIGIT = 2
 # The relative residual of an exact solve. Derivatives are computed from such solves, and need about ten digits.
 _EXACT_TOLERANCE = 1e-12
+# If a matrix is singular, a random probe of elements near 1 lies this close to its range once in 100,000 times.
+_PROBE_RESIDUAL = 1e-6
 # Far from a root, a Newton step with this relative residual is as good as an exact one.
 _LOOSEST_TOLERANCE = 1e-2
 # A Newton step need not bring the errors below this, which is about their rounding.
@@ -150,9 +152,8 @@ class DenseSumSolver:
 
     def __init__(self, plan: _Plan) -> None:
         self.plan, self.border_solver = plan, cache(plan.remainder.border_solver)
-        self.may_iterate = plan.remainder.direct_cost > _TYPICAL_ITERATIONS
-        method = "GMRES" if self.may_iterate else "dense LU"
-        _log.debug("linear solver for %d unknowns: %s, with sums as matrix products", plan.remainder.size, method)
+        self.may_iterate = True
+        _log.debug("linear solver for %d unknowns: sums as matrix products", plan.remainder.size)
 
     @staticmethod
     def for_system(system: System, point: SystemPoint) -> DenseSumSolver | None:
@@ -167,18 +168,19 @@ class DenseSumSolver:
             plans[key] = _make_plan(point)
         return DenseSumSolver(plan) if (plan := plans[key]) else None
 
-    def local_step(self, point: SystemPoint) -> FloatArray:
-        """Returns the Newton step of the small blocks alone, with the border and the matrix products held fixed.
+    def factor_blocks(self, point: SystemPoint) -> Solve:
+        """Returns a solver for the small blocks alone, with the border and the matrix products held fixed.
 
         Raises LinAlgError if a block is singular.
         """
-        factors, errors = (
-            self.plan.elimination.factor(self.plan.evaluate(point)[0].values),
-            point.residuals / point.scales,
-        )
-        _, solution = factors.reduce(np.append(errors, np.zeros(self.plan.size - len(errors))))
-        factors.complete(solution)
-        return solution[: len(errors)]
+        factors, scales = self.plan.elimination.factor(self.plan.evaluate(point)[0].values), point.scales
+
+        def solve(change: FloatArray) -> FloatArray:
+            _, solution = factors.reduce(np.append(change / scales, np.zeros(self.plan.size - len(change))))
+            factors.complete(solution)
+            return solution[: len(change)]
+
+        return solve
 
     def factor(self, point: SystemPoint, fall_back: Callable[[], Solve]) -> Solve:
         """Returns a solver for the Jacobian at `point`, with its totals eliminated.
@@ -211,8 +213,8 @@ class IterativeSolve:
         scaled = self._factors.remainder * row_scales[pattern.rows] * column_scales[pattern.columns]
         self._remainder = CapacitanceMatrix(pattern, scaled, self._matrices, self._result_weights)
         self._solve_directly = cache(self._remainder.factor)
-        self._precondition = cache(partial(self._remainder.preconditioner, solver.border_solver))
-        self._iterations = 0
+        self._iterative = cache(partial(GaussSeidel, self._remainder, solver.border_solver))
+        self._iterations = 0.0
 
     def _find_weights(self) -> FloatArray:
         """Returns 1 for each equation, and for each total and result a bound on its effect on the equations."""
@@ -239,6 +241,10 @@ class IterativeSolve:
         error = max(max_abs(residuals / self._scales), _SMALLEST_ERROR)
         return self._solve(residuals, min(_LOOSEST_TOLERANCE, max(error / 10, _SMALLEST_ERROR / error)))
 
+    def response(self, probe: FloatArray) -> FloatArray:
+        """Returns the step accurately enough to show whether J is singular. No element of `probe` may be small."""
+        return self._solve(probe, max(_PROBE_RESIDUAL / euclidean_norm(probe / self._scales), _EXACT_TOLERANCE))
+
     def _solve(self, change: FloatArray, tolerance: float) -> FloatArray:
         if not self._has_failed:
             try:
@@ -262,7 +268,7 @@ class IterativeSolve:
         is_exact = tolerance == _EXACT_TOLERANCE
         limit = tolerance * (min(norm, euclidean_norm(reduced)) if is_exact else norm)
         rest = self._solve_remainder(reduced, limit)
-        if rest is not None and is_exact and self._solver.may_iterate and self._is_swamped(rest, limit):
+        if rest is not None and is_exact and np.isfinite(self._iterations) and self._is_swamped(rest, limit):
             residuals = reduced - self._remainder.times(rest)
             correction = self._solve_remainder(residuals, tolerance * euclidean_norm(residuals))
             rest = None if correction is None else rest + correction
@@ -288,9 +294,10 @@ class IterativeSolve:
         long, GMRES is not tried at any later point.
         """
         solver, budget = self._solver, self._plan.remainder.direct_cost
-        if solver.may_iterate and self._iterations < budget:
+        digits = np.log10(euclidean_norm(rhs) / limit) if limit else 0
+        if solver.may_iterate and self._iterations + _ITERATIONS_PER_DIGIT * (digits + 1) < budget:
             try:
-                solution, iterations = run_gmres(self._remainder.times, self._precondition(), rhs, limit, budget)
+                solution, iterations = self._iterative().solve(rhs, limit, budget)
             except np.linalg.LinAlgError:
                 solution, iterations = None, 0
             self._iterations += iterations
@@ -300,6 +307,7 @@ class IterativeSolve:
             _log.info("GMRES does not converge on %d unknowns in %d steps, and gives way to LU", len(rhs), iterations)
             # A point where something is undefined or singular says nothing about the next one.
             solver.may_iterate = not iterations
+        self._iterations = np.inf
         return self._solve_directly()(rhs) if np.isfinite(budget) else None
 
     def _is_accurate(self, solution: FloatArray, rhs: FloatArray, limit: float) -> bool:
@@ -320,3 +328,8 @@ class IterativeSolve:
 def newton_step(solve: Solve, residuals: FloatArray) -> FloatArray:
     """Returns `solve(residuals)`, or an approximation that is good enough for Newton's method if that is quicker."""
     return solve.newton_step(residuals) if isinstance(solve, IterativeSolve) else solve(residuals)
+
+
+def probe_response(solve: Solve, probe: FloatArray) -> FloatArray:
+    """Returns `solve(probe)`, or an approximation that is just as huge if the matrix is singular."""
+    return solve.response(probe) if isinstance(solve, IterativeSolve) else solve(probe)

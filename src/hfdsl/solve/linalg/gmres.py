@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,8 @@ _RESTART_LENGTH = 200
 _MAX_CYCLES = 3
 # At this relative residual a step is as good as an exact one, for Newton's own tolerance is no tighter.
 _GMRES_TOLERANCE = 1e-10
+# One pass of Gram-Schmidt loses orthogonality with the square of the residual's fall, which is harmless down to this.
+_ROUGH_TOLERANCE = 1e-5
 # Dividing a row by a diagonal entry below this share of its largest would blow the row up rather than balance it.
 _MIN_DIAGONAL_SHARE = 1e-3
 
@@ -90,46 +93,51 @@ def jacobi_preconditioner(matrix: sparse.csr_matrix) -> FloatArray:
 
 
 def run_gmres(
-    multiply: Solve, precondition: Solve, rhs: FloatArray, limit: float, max_iterations: float = np.inf
+    iterate: Solve, constant: FloatArray, limit: float, max_iterations: float = np.inf
 ) -> tuple[FloatArray | None, int]:
-    """Solves `A x = rhs` by restarted GMRES with a right preconditioner, until the residual's norm is at most `limit`.
+    """Solves `x = iterate(x) + constant` by restarted GMRES, until the norm of the two sides' gap is at most `limit`.
 
-    SciPy's GMRES orthogonalises against one vector at a time, which takes several times as long as the rest of an
-    iteration. This one makes two passes of classical Gram-Schmidt, which are matrix products and are just as stable.
+    `iterate` must be linear, and return a new array. SciPy's GMRES orthogonalises against one vector at a time, which
+    takes several times as long as the rest of an iteration. This one uses classical Gram-Schmidt, which is two matrix
+    products, and repeats it where there is cancellation.
 
     Returns:
         The solution, or None if it was not reached; and the number of iterations, which is 0 if a value is not finite.
     """
-    solution, residual, iterations = np.zeros(len(rhs)), rhs, 0
+    solution, residual, iterations = np.zeros(len(constant)), constant, 0
     for _ in range(_MAX_CYCLES):
         if not np.isfinite(norm := euclidean_norm(residual)):
             return None, 0
         length = int(min(_RESTART_LENGTH, max_iterations - iterations))
         if norm <= limit or not length:
             return solution if norm <= limit else None, iterations
-        basis, hessenberg = np.empty((length + 1, len(rhs))), np.zeros((length + 1, length))
+        basis, hessenberg = np.empty((length + 1, len(constant))), np.zeros((length + 1, length))
         # The least residual is `norm` over the length of this vector, which is orthogonal to the Hessenberg's columns.
         normal, basis[0] = np.ones(length + 1), residual / norm
         for count in range(1, length + 1):
             check_time()
-            vector, earlier, column = multiply(precondition(basis[count - 1])), basis[:count], hessenberg[:, count - 1]
+            vector, earlier, column = iterate(basis[count - 1]), basis[:count], hessenberg[:count, count - 1]
             for _ in range(2):
                 overlaps = earlier @ vector
                 vector -= overlaps @ earlier
-                column[:count] += overlaps
-            column[count] = height = euclidean_norm(vector)
+                column -= overlaps
+                height = euclidean_norm(vector)
+                if limit > _ROUGH_TOLERANCE * norm or height**2 > overlaps @ overlaps:
+                    break
             if not np.isfinite(height):
                 return None, 0
-            normal[count] = -(column[:count] @ normal[:count]) / height if height else np.inf
+            column[-1] += 1
+            hessenberg[count, count - 1] = -height
+            normal[count] = column @ normal[:count] / height if height else np.inf
             if has_converged := norm <= limit * euclidean_norm(normal[: count + 1]):
                 break
             np.divide(vector, height, out=basis[count])
         iterations += count
         orthogonal, triangular = np.linalg.qr(hessenberg[: count + 1, :count])
-        solution += precondition(np.linalg.solve(triangular, norm * orthogonal[0]) @ basis[:count])
+        solution += np.linalg.solve(triangular, norm * orthogonal[0]) @ basis[:count]
         if has_converged:
             return solution, iterations
-        residual = rhs - multiply(solution)
+        residual = constant + iterate(solution) - solution
     return None, iterations
 
 
@@ -151,27 +159,22 @@ def gmres_solver(
     size = len(row_divisors)
     if size in failed_sizes:
         return factor()
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    def multiply_preconditioned(vector: FloatArray) -> FloatArray:
-        check_time()
-        return multiply(vector) / row_divisors
-
-    operator = LinearOperator((size, size), multiply_preconditioned, dtype=float)
     solve_directly: Solve | None = None
+
+    def iterate(vector: FloatArray) -> FloatArray:
+        return vector - multiply(vector) / row_divisors
 
     def solve(rhs: FloatArray) -> FloatArray:
         nonlocal solve_directly
         if solve_directly is None:
-            solution, has_failed = gmres(
-                operator, rhs / row_divisors, rtol=_GMRES_TOLERANCE, restart=_RESTART_LENGTH, maxiter=_MAX_CYCLES
-            )
-            if not has_failed:
-                return solution
-            steps = _RESTART_LENGTH * _MAX_CYCLES
+            constant, steps = rhs / row_divisors, 0
+            with suppress(np.linalg.LinAlgError):
+                solution, steps = run_gmres(iterate, constant, _GMRES_TOLERANCE * euclidean_norm(constant))
+                if solution is not None:
+                    return solution
             _log.info("GMRES does not converge on %d unknowns in %d steps, and gives way to LU", size, steps)
             # A point where something is undefined says nothing about the next one.
-            if np.isfinite(solution).all():
+            if steps:
                 failed_sizes.add(size)
             solve_directly = factor()
         return solve_directly(rhs)

@@ -39,7 +39,7 @@ from .newton_rules import (
     SUFFICIENT_DECREASE,
 )
 from .regularity import find_unidentified_column
-from .relaxation import relax
+from .relaxation import search_or_relax
 from .unconverged_subsystem import find_unconverged_subsystem
 from .work_limit import charge_work
 
@@ -274,11 +274,11 @@ class Newton:
             ceiling = merits[-1] if monotone else max(merits[-3:])
             # Reading all of a large system's partials takes time, and they seldom overflow where its residuals do not.
             check_partials = allow_short_steps or self.system.size < _LARGE_SIZE
-            moved, step_length = self._line_search(point, step, target, ceiling, check_partials)
-            if step_length < SHORT_STEP_LENGTH and may_relax and self._dense_solver:
-                may_relax = False
-                if relaxed := relax(self.system, self._dense_solver, point):
-                    moved, step_length = relaxed, 1.0
+            search = partial(self._line_search, point, step, target, ceiling, check_partials)
+            if may_relax and self._dense_solver:
+                moved, step_length, may_relax = search_or_relax(self.system, self._dense_solver, point, step, search)
+            else:
+                moved, step_length = search()
             if moved is None:
                 reason = "no step lowers the errors"
                 break

@@ -10,6 +10,7 @@ import numpy as np
 from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.arrays.indexing import segment_max
+from hfdsl.solve.linalg.dense_sums import probe_response
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.support.array_types import FloatArray
 
@@ -37,7 +38,7 @@ def find_unidentified_column(system: System, point: SystemPoint, factor: Callabl
     try:
         solve = factor()
         # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
-        response = np.abs(solve(probe + point.residuals * (MAX_SENSITIVITY / MAX_FINAL_STEP)))
+        response = np.abs(probe_response(solve, probe + point.residuals * (MAX_SENSITIVITY / MAX_FINAL_STEP)))
     except np.linalg.LinAlgError:
         # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
         return None if np.isinf(point.jacobian).any() else _find_null_column(system, point)
