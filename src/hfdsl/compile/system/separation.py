@@ -66,7 +66,7 @@ def _multiply_out(first: list[_Product], second: list[_Product]) -> list[_Produc
     return [a.times(b) for a in first for b in second]
 
 
-class _Expansion:
+class _TermExpansion:
     """Expands the value of a program into a sum of products.
 
     Args:
@@ -209,7 +209,7 @@ def find_inseparable_inputs(program: Program, is_variable: tuple[bool, ...], is_
     of the program's inputs.
     """
     variables = _positions(is_variable)
-    products = _Expansion(program, len(is_variable), variables.isdisjoint).expand(is_log)
+    products = _TermExpansion(program, len(is_variable), variables.isdisjoint).expand(is_log)
     parts = (part for product in products for part in (*product.logs, *product.levels))
     return list(dict.fromkeys(part.inputs for part in parts if part.inputs & variables))
 
@@ -229,7 +229,7 @@ def separate(
     def side_of(inputs: Inputs) -> int | None:
         return next((number for number, side in enumerate(sides) if inputs <= side), None)
 
-    expansion = _Expansion(program, len(is_variable), lambda inputs: side_of(inputs) is not None)
+    expansion = _TermExpansion(program, len(is_variable), lambda inputs: side_of(inputs) is not None)
     separated = []
     for product in expansion.expand(is_log):
         if any(side_of(part.inputs) is None for part in (*product.logs, *product.levels)):

@@ -23,7 +23,7 @@ from .capacitance import CapacitanceMatrix, CapacitancePattern, ProductCells
 from .gauss_seidel import GaussSeidel
 from .lu import Solve
 from .norms import all_finite, euclidean_norm, max_abs
-from .planned_elimination import EliminationPlan, Triplets, add_up
+from .planned_elimination import BlockElimination, Triplets, add_up
 
 _log = logging.getLogger(__name__)
 # With less of the Jacobian's entries in matrix products, the solvers that are made for sparse blocks are quicker.
@@ -46,7 +46,7 @@ _BACKWARD_TOLERANCE = 1e-11
 _MIN_WEIGHT = 1e-100
 
 
-class _Plan:
+class _DenseSumPlan:
     """What the solver works out from the form of a Jacobian.
 
     The sparse matrix is extended by a column for each result of a product, and a row for each of its inputs.
@@ -89,7 +89,7 @@ class _Plan:
 
         depths = _nesting_depths(structure)
         self.depth = 2 * int(depths.max())
-        self.elimination = elimination = EliminationPlan(self.rows, self.columns, self.size)
+        self.elimination = elimination = BlockElimination(self.rows, self.columns, self.size)
         # A total's own equation is always a safe pivot, and totals of one depth do not read each other.
         for depth in range(1, int(depths.max()) + 1):
             elimination.eliminate_blocks(extended(depths) == depth, extended(depths) == depth)
@@ -134,12 +134,12 @@ def _nesting_depths(structure: JacobianStructure) -> FloatArray:
     return np.repeat(np.array([*depths.values()], float), [group.size for group in depths])
 
 
-def _make_plan(point: SystemPoint) -> _Plan | None:
+def _make_plan(point: SystemPoint) -> _DenseSumPlan | None:
     """Returns the plan for the Jacobian at any point, or None if matrix products are only a small part of it."""
     dense = DenseStripes(point.structure, len(point.partials))
     listed = sum(len(product.layout.positions) * len(product.stripes) for product in dense.structure.products)
     sparse = sum(len(band.rows) * len(band.stripes) for band in dense.structure.sparse_bands)
-    return _Plan(dense, len(point.x)) if listed > _MIN_DENSE_SHARE * (listed + sparse) else None
+    return _DenseSumPlan(dense, len(point.x)) if listed > _MIN_DENSE_SHARE * (listed + sparse) else None
 
 
 class DenseSumSolver:
@@ -150,7 +150,7 @@ class DenseSumSolver:
         border_solver: Returns the solver for a wide border.
     """
 
-    def __init__(self, plan: _Plan) -> None:
+    def __init__(self, plan: _DenseSumPlan) -> None:
         self.plan, self.border_solver = plan, cache(plan.remainder.border_solver)
         self.may_iterate = True
         _log.debug("linear solver for %d unknowns: sums as matrix products", plan.remainder.size)
@@ -162,7 +162,7 @@ class DenseSumSolver:
         if not structure.products and not any(map(is_dense_band, structure.sparse_bands)):
             return None
         # Which sums are contractions can depend on the data, so only the plan for the latest ones is kept.
-        plans: dict[Hashable, _Plan | None] = system.graph.plan(_Plan, dict)
+        plans: dict[Hashable, _DenseSumPlan | None] = system.graph.plan(_DenseSumPlan, dict)
         if (key := (len(point.partials), *(product.layout for product in structure.products))) not in plans:
             plans.clear()
             plans[key] = _make_plan(point)

@@ -157,7 +157,7 @@ class EliminationFactors(NamedTuple):
             solution -= factors.solved_right.times(solution, len(solution))
 
 
-class EliminationPlan:
+class BlockElimination:
     """Rounds of block elimination for the matrices with entries at `(rows[k], columns[k])`, all below `size`.
 
     Attributes:
