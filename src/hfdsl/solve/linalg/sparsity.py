@@ -45,23 +45,35 @@ def solve_transport(is_allowed: BoolArray, supplies: IntArray, demands: IntArray
         The flows, of shape (m, n), or None if the supplies and demands cannot all be matched.
     """
     flows, unsent, unmet = np.zeros(is_allowed.shape, int), np.array(supplies), np.array(demands)
+    for source in range(len(unsent)):
+        while unsent[source]:
+            if not (path := _shortest_path(is_allowed, flows, unmet, source)):
+                return None
+            # Each row on the path sends more to its column, and all but the source send less to the column before.
+            rows, columns = np.transpose(path)
+            diverted = rows[1:], columns[:-1]
+            sent = min(unsent[source], unmet[columns[-1]], *flows[diverted])
+            flows[rows, columns] += sent
+            flows[diverted] -= sent
+            unsent[source] -= sent
+            unmet[columns[-1]] -= sent
+    return None if unmet.any() else flows
 
-    def augment(row: int, limit: int, visited: set[int]) -> int:
-        """Sends up to `limit` from the row along one path, diverting other rows' flows. Returns the amount sent."""
-        visited.add(row)
-        for column in np.flatnonzero(is_allowed[row]):
-            if sent := min(limit, unmet[column]):
-                unmet[column] -= sent
-            for rival in np.flatnonzero(flows[:, column]):
-                if not sent and rival not in visited:
-                    sent = augment(int(rival), min(limit, flows[rival, column]), visited)
-                    flows[rival, column] -= sent
-            if sent:
-                flows[row, column] += sent
-                return int(sent)
-        return 0
 
-    for row in range(len(unsent)):
-        while unsent[row] and (sent := augment(row, unsent[row], set())):
-            unsent[row] -= sent
-    return None if unsent.any() or unmet.any() else flows
+def _shortest_path(is_allowed: BoolArray, flows: IntArray, unmet: IntArray, source: int) -> list[tuple[int, int]]:
+    """Returns pairs (row, column) that lead from the row `source` to a column with unmet demand, or [] if none do.
+
+    Each row after the first has a flow to the column before it. With the shortest paths, as Edmonds and Karp showed,
+    the number of paths that are needed does not depend on the amounts.
+    """
+    paths, is_seen = {source: list[tuple[int, int]]()}, np.zeros(len(unmet), bool)
+    for row in (queue := [source]):
+        for column in np.flatnonzero(is_allowed[row] & ~is_seen).tolist():
+            path, is_seen[column] = [*paths[row], (row, column)], True
+            if unmet[column]:
+                return path
+            for rival in np.flatnonzero(flows[:, column]).tolist():
+                if rival not in paths:
+                    paths[rival] = path
+                    queue.append(rival)
+    return []
