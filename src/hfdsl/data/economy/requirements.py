@@ -24,9 +24,10 @@ def check_requirements(economy: Economy, solved: bool) -> None:
             continue
         with requirement.origin.error_location():
             evaluator = economy.evaluator(requirement.domain, Need.SOME)
-            failing = np.setdiff1d(np.arange(evaluator.frame.size), evaluator.rows_where(requirement.condition))
-            if not len(failing):
+            passing = evaluator.rows_where(requirement.condition)
+            if len(passing) == evaluator.frame.size:
                 continue
+            failing = np.delete(np.arange(evaluator.frame.size), passing)
             lines = [f"This fails in {pluralize(len(failing), 'case')}:"]
             lines += [f"  {evaluator.describe(row).removeprefix(' for ')}" for row in failing[:_MAX_ROWS_LISTED]]
             if len(failing) > _MAX_ROWS_LISTED:
