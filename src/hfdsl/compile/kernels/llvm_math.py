@@ -26,7 +26,7 @@ _LOG_SERIES = [2 / (2 * power + 1) for power in range(1, 11)]
 
 
 def _polynomial(code: FunctionBuilder, x: str, coefficients: Sequence[Operand]) -> Operand:
-    """Evaluates a polynomial, whose constant term comes first, by Estrin's scheme. Few of its steps wait for another."""
+    """Evaluates a polynomial, whose constant term comes first, by Estrin's scheme. Few steps wait for another."""
     if len(coefficients) == 1:
         return coefficients[0]
     pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
