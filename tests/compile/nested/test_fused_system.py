@@ -48,6 +48,8 @@ NESTED = {
     "firms that read a sum over all": SECTOR + "x[f] + x[f]^3 = a[f] * X[s]^0.2 + mean(x[g] for g in firm)^0.3",
     "households beside the firms": LINKED
     + "var c[h] > 0; c[h] + c[h]^2 = h * Y; x[f] + x[f]^3 = a[f] * X[s]^0.2 * mean(c[h] for h in home)^0.1",
+    "sums beyond the range of doubles": "X[s]^400 = sum((a[g] * x[g])^400 for g in s)\n"
+    + "x[f] + x[f]^3 = (a[f] * X[s])^0.1",
     "a numeraire": SECTOR + "var Y > 0; x[1] = 1; x[f] + x[f]^3 = a[f] * X[s]^0.2 * Y",
 }
 NOT_NESTED = {
@@ -172,6 +174,16 @@ def test_sectors_drop_out_as_they_converge(caplog):
     assert system.evaluate(stored(system, fused)[: system.size]).errors.max() < 1e-9
 
 
+def test_a_sector_in_which_full_steps_go_back_and_forth_converges():
+    # Newton's method takes u to -u in `sign(u) * sqrt(abs(u))`, and to nearly that in this smooth form of it.
+    system = system_of(
+        "var u[f]; x[f] = exp(u[f] / (1e-6 + u[f]^2)^0.2499); x[f]^3 + x[f] = 2; X[s] = sum(x[g] for g in s)"
+    )
+    fused = fused_at(system, system.start)
+    assert solve_fused(fused, NewtonOptions())
+    close(system.tables(stored(system, fused)[: system.size])["u"].values, 0, 0, 1e-9)
+
+
 def test_a_sector_that_holds_the_others_back_is_solved_on_its_own():
     system = system_of(LINKED + "var u[f]; exp(u[f]) + u[f] = x[f] - a[f]; x[f]^3 + x[f] = X[s] * Y + exp(u[f] / 50)")
     start = Newton(system).solve(system.start).x
@@ -209,16 +221,8 @@ def test_masks_that_disagree_are_refused():
         fused_at(system, system.start, lambda node: np.arange(node.size) > isinstance(node, Unknown))
 
 
-@pytest.mark.parametrize(
-    "equations",
-    [
-        "X[s]^2 = sum(x[g]^2 * a[g]^200 for g in s); x[f] + x[f]^3 = a[f]",
-        SECTOR + "x[f] = max(a[f] - 1, 0) * (1 + X[s])^0.1",
-    ],
-    ids=["a sum beyond the range of doubles", "unknowns that are zero"],
-)
-def test_the_general_path_takes_over_what_the_kernels_cannot_do(equations, fused_runs):
-    system = system_of(equations, firms_of().assign(a=lambda firms: firms.a**2))
+def test_the_general_path_takes_over_where_unknowns_are_zero(fused_runs):
+    system = system_of(SECTOR + "x[f] = max(a[f] - 1, 0) * (1 + X[s])^0.1")
     expected, runs = Newton(system).solve(system.start), fused_runs()
     outcome = Newton(system).solve(system.start)
     assert runs == [False] and outcome.converged and np.array_equal(outcome.x, expected.x)

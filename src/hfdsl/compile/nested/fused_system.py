@@ -24,6 +24,7 @@ from .schedule import Schedule
 
 # Gives the mask of the cells of an unknown, or of the rows of a block, that are in; or None if it has no say.
 MaskOf: TypeAlias = Callable[[Unknown | ExpressionBlock], BoolArray | None]
+_Compiled: TypeAlias = tuple[Schedule, list[jit.SweepFunction]]
 _log = logging.getLogger(__name__)
 
 
@@ -57,25 +58,25 @@ class NestedPlan:
         self.sector_level = tops.pop() if len(tops) == 1 else None
         self.shape = SystemShape(tree.parents, shapes, row_levels, blocks, self.sector_level)
         self.is_separable = self.sector_level is not None and ROOT not in row_levels
-        self._kernels: dict[int, tuple[Schedule, list[jit.SweepFunction]] | None] = {}
+        self._kernels: dict[tuple[int, bool], _Compiled | None] = {}
 
     @cached_property
     def layout(self) -> Layout:
         """The layout with every row in."""
         return Layout(self.tree, {})
 
-    def kernels(self, part_level: int) -> tuple[Schedule, list[jit.SweepFunction]] | None:
+    def kernels(self, part_level: int, is_shifted: bool = False) -> _Compiled | None:
         """Returns what `schedule_newton` gives with its machine code, or None if that cannot be had."""
-        if part_level not in self._kernels:
+        if (key := (part_level, is_shifted)) not in self._kernels:
             try:
                 with timing("compile"):
-                    schedule = schedule_newton(self.shape, part_level)
+                    schedule = schedule_newton(self.shape, part_level, is_shifted)
                 functions = jit.compile_sweeps(schedule.sweeps)
-                self._kernels[part_level] = (schedule, functions) if functions else None
+                self._kernels[key] = (schedule, functions) if functions else None
             except NotNested as error:
                 _log.debug("no fused kernels, since %s", error)
-                self._kernels[part_level] = None
-        return self._kernels[part_level]
+                self._kernels[key] = None
+        return self._kernels[key]
 
 
 def _value_program(block: ExpressionBlock) -> Program:
@@ -119,7 +120,6 @@ class FusedSystem:
         self._groups: list[CellGroup] = [*graph.unknowns, *graph.totals]
         self.layout = Layout(plan.tree, self._find_masks(graph, mask_of), plan.layout) if mask_of else plan.layout
         self._arrays: dict[Hashable, FloatArray] = {}
-        self._kernels: dict[int, FusedKernels | None] = {}
 
     def _find_masks(self, graph: Graph, mask_of: MaskOf) -> dict[int, BoolArray]:
         """Returns the mask of the cells of each level that `mask_of` has one for."""
@@ -139,10 +139,8 @@ class FusedSystem:
         With `by_sector`, they solve each sector on its own instead, and hold the aggregates where they are.
         """
         level = self.plan.sector_level if by_sector else ROOT
-        if level is not None and level not in self._kernels:
-            compiled = self.plan.kernels(level)
-            self._kernels[level] = FusedKernels(self, level, *compiled) if compiled else None
-        return None if level is None else self._kernels[level]
+        compiled = None if level is None else self.plan.kernels(level)
+        return FusedKernels(self, level, compiled) if level is not None and compiled else None
 
     def load(self, values: Mapping[CellGroup, FloatArray]) -> None:
         """Sets the point to the `values` of all the unknowns. Those of totals matter only where they are to be held."""
@@ -198,11 +196,14 @@ class FusedKernels:
     Indexing it by a `Key` gives that key's array.
     """
 
-    def __init__(
-        self, system: FusedSystem, part_level: int, schedule: Schedule, functions: Sequence[jit.SweepFunction]
-    ) -> None:
-        self._layout = layout = system.layout
-        self._part_level, self._early_count = part_level, schedule.early_count
+    def __init__(self, system: FusedSystem, part_level: int, compiled: _Compiled) -> None:
+        self._system, self._part_level = system, part_level
+        self._tiles: Tiles | None = None
+        self._bind(*compiled)
+
+    def _bind(self, schedule: Schedule, functions: Sequence[jit.SweepFunction]) -> None:
+        """Gives each sweep its arrays. Those of the inputs and outputs are the system's, and keep their values."""
+        system, layout, self._early_count = self._system, self._system.layout, schedule.early_count
         self._named = {key: system.array(key, schedule.arrays[number]) for key, number in schedule.numbers.items()}
         arrays: dict[int, Array] = {number: self._named[key] for key, number in schedule.numbers.items()}
         arrays |= {x: np.empty(len(layout.cells[level])) for x, level in schedule.arrays.items() if x not in arrays}
@@ -223,7 +224,6 @@ class FusedKernels:
             for j, column in enumerate(columns)
             if (key := (Key.ROOT_ENTRY, row, column)) in self._named
         ]
-        self._tiles: Tiles | None = None
 
     def __getitem__(self, key: Key) -> FloatArray:
         return self._named[key]
@@ -237,13 +237,19 @@ class FusedKernels:
 
     def select(self, parts: IntArray | None) -> None:
         """Makes later runs pass over only these `parts`, or over all if None. The others stay as they are."""
-        self._tiles = None if parts is None else self._layout.tiles_of(self._part_level, parts)
+        self._tiles = None if parts is None else self._system.layout.tiles_of(self._part_level, parts)
 
     def evaluate(self, residual_weight: float = 1.0, probe_weight: float = 0.0) -> None:
         """Evaluates the trial point, and eliminates all levels but the root. `Key` describes the two weights."""
         check_time()
         self[Key.RESIDUAL_WEIGHT][0], self[Key.PROBE_WEIGHT][0] = residual_weight, probe_weight
         self._run(self._sweeps[: self._early_count])
+        if (needs_shift := self[Key.NEEDS_SHIFT] > 0).any():
+            if compiled := self._system.plan.kernels(self._part_level, is_shifted=True):
+                self._bind(*compiled)
+                self._run(self._sweeps[: self._early_count])
+            else:
+                self[Key.ERROR][needs_shift] = self[Key.MERIT][needs_shift] = np.nan
 
     def advance(self) -> None:
         """Moves the accepted parts to the last trial point, and finds their next step. A singular one is not finite."""

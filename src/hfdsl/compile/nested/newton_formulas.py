@@ -10,7 +10,6 @@ Otherwise the whole system is one.
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from enum import Enum, auto
 from functools import lru_cache, reduce
@@ -58,6 +57,7 @@ class Key(Enum):
     ERROR = auto()  # The largest residual, relative to its scale.
     MERIT = auto()  # The Euclidean norm of those errors.
     TRIAL_MERIT = auto()  # The same, with the scales of the base.
+    NEEDS_SHIFT = auto()  # 1 if a sum of exponentials is too near overflow or underflow for the rest to be trusted.
     LOG_STEP = auto()  # The largest element of the next step among the unknowns in logs.
     RELATIVE_STEP = auto()  # The largest among all unknowns. One in levels counts by its effect on the errors.
 
@@ -105,13 +105,14 @@ class SystemShape(NamedTuple):
 
 
 @lru_cache(64)
-def schedule_newton(shape: SystemShape, part_level: int) -> Schedule:
+def schedule_newton(shape: SystemShape, part_level: int, is_shifted: bool) -> Schedule:
     """Returns the sweeps of one iteration. Raises NotNested if a level's block is singular or too large.
 
     If `part_level` is not the root, each of its cells is a part. The root's groups are then held at their `BASE`, and
-    all that does not lie within a part is left out.
+    all that does not lie within a part is left out. With `is_shifted`, a sum of exponentials has its largest term taken
+    out first. That takes longer, and cannot overflow.
     """
-    return Scheduler(_NewtonFormulas(shape, part_level).build()).build()
+    return Scheduler(_NewtonFormulas(shape, part_level, is_shifted).build()).build()
 
 
 def _apply(program: Program, inputs: list[Scalar]) -> Scalar:
@@ -147,7 +148,8 @@ class _Elimination(NamedTuple):
 class _NewtonFormulas:
     """Builds the formulas that `schedule_newton` describes."""
 
-    def __init__(self, shape: SystemShape, part_level: int) -> None:
+    def __init__(self, shape: SystemShape, part_level: int, is_shifted: bool) -> None:
+        self._is_shifted = is_shifted
         self._shape, self._part_level, self._formulas = shape, part_level, Formulas()
         levels = range(len(shape.parents))
         self._levels = [x for x in levels if part_level == ROOT or part_level in path_to_root(shape.parents, x)]
@@ -187,7 +189,7 @@ class _NewtonFormulas:
             self._measure(Key.ERROR, error, shape.sector_level, is_maximum=True)
         for key in (Key.MERIT, Key.TRIAL_MERIT):
             formulas.outputs[key] = self._part_level, casadi.sqrt(reduce(casadi.plus, self._measures[key]))
-        for key in (Key.ERROR, Key.LOG_STEP, Key.RELATIVE_STEP):
+        for key in (Key.ERROR, Key.NEEDS_SHIFT, Key.LOG_STEP, Key.RELATIVE_STEP):
             formulas.outputs[key] = self._part_level, reduce(casadi.fmax, self._measures[key] or [casadi.SX(0)])
         return formulas
 
@@ -219,27 +221,34 @@ class _NewtonFormulas:
         shares, and is divided by their sum only at the total's own level.
         """
         formulas, level = self._formulas, total.level
-        added, size = casadi.SX(0), casadi.SX(0)
-        for position, block in enumerate(self._shape.blocks):
-            if block.row == number:
-                value, partials = self._evaluate(position, block)
-                term = value if total.in_levels else casadi.exp(value)
-                added += formulas.reduce(term, block.level, level)
-                size += formulas.reduce(casadi.fabs(term), block.level, level)
-                for column, partial in partials:
-                    self._add_entry(block.level, number, column, partial if total.in_levels else term * partial)
+        blocks = [(x.level, *self._evaluate(k, x)) for k, x in enumerate(self._shape.blocks) if x.row == number]
+        # How far the largest term is above `LOG_ZERO`. A maximum can be taken only of what is not negative.
+        height = shift = casadi.SX(0)
+        if self._is_shifted and not total.in_levels:
+            heights = (formulas.reduce(casadi.fmax(x - LOG_ZERO, 0), own, level, True) for own, x, _ in blocks)
+            height = reduce(casadi.fmax, heights, height)
+            shift = height + LOG_ZERO
+        added = size = casadi.SX(0)
+        for own, value, partials in blocks:
+            term = value if total.in_levels else casadi.exp(value - shift)
+            added = added + formulas.reduce(term, own, level)
+            size = size + formulas.reduce(casadi.fabs(term), own, level)
+            for column, partial in partials:
+                self._add_entry(own, number, column, partial if total.in_levels else term * partial)
         if total.in_levels:
             self._values[number], self._sizes[number] = added, size
             self._add_entry(level, number, number, casadi.SX(-1))
         else:
-            is_empty = formulas.input((Key.IS_EMPTY, number), level)
-            added += is_empty
-            # Outside these limits the total is NaN, and so the point is rejected.
-            is_outside = casadi.logic_or(added < _MIN_SUM, added > _MAX_SUM)
-            self._values[number] = casadi.log(added) + is_empty * LOG_ZERO + casadi.if_else(is_outside, math.nan, 0)
-            self._row_factors[number] = 1 / added
+            if self._is_shifted:
+                added = casadi.if_else(height > 0, added, casadi.fmax(added, 1))
+            else:
+                is_empty = formulas.input((Key.IS_EMPTY, number), level)
+                added, shift = added + is_empty, is_empty * LOG_ZERO
+                is_outside = casadi.logic_or(added < _MIN_SUM, added > _MAX_SUM)
+                self._measure(Key.NEEDS_SHIFT, is_outside, level, is_maximum=True)
+            self._values[number], self._row_factors[number] = casadi.log(added) + shift, 1 / added
             self._add_entry(level, number, number, -added)
-        formulas.outputs[(Key.BASE, number)] = level, self._values[number]
+        formulas.outputs[Key.BASE, number] = level, self._values[number]
 
     def _add_residual(self, number: int, block: BlockShape) -> None:
         """Adds one case of an equation to the Jacobian, to the right-hand side and to the measures of error."""

@@ -21,6 +21,9 @@ _PROBE_WEIGHTS = MAX_SENSITIVITY / MAX_FINAL_STEP, 1.0
 # A trial is taken for the last if its error is predicted within this factor of the tolerance. The guess is rough, and
 # a wrong one costs a pass either way.
 _PREDICTION_MARGIN = 3
+# Full steps can go back and forth in a sector with one dominant firm. So a sector that has gained nothing in this many
+# steps must then achieve this share of the decrease that the linear model promises.
+_MAX_IDLE_STEPS, _REQUIRED_DECREASE = 2, 0.25
 _log = logging.getLogger(__name__)
 
 
@@ -185,6 +188,8 @@ class _FusedIteration:
         errors, merits, trial_merits, lengths = (self._kernels[key][progress.parts] for key in keys)
         _log.debug("fused Newton trial in %d parts: largest error %.3g", len(errors), errors.max())
         ceilings = progress.merits[0] if self._options.monotone else progress.merits.max(axis=0)
+        is_cycling = (progress.stalls >= _MAX_IDLE_STEPS) & (self._linked is None)
+        ceilings = np.where(is_cycling, progress.merits[0] * (1 - _REQUIRED_DECREASE * lengths), ceilings)
         is_accepted = (trial_merits <= ceilings * (1 - rules.SUFFICIENT_DECREASE * lengths)) & np.isfinite(merits)
         has_slowed = merits > progress.merits[0] / 4
         is_done = (errors <= self._options.tolerance) | ((errors <= rules.ACCEPTABLE_TOLERANCE) & has_slowed)
