@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from helpers import ROOT, close
+from helpers import ROOT, close, load
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from random_models.economy import Bounds, Economy, Market, Relation
@@ -67,6 +67,15 @@ def test_a_model_from_tables_or_from_several_files_is_solved(ingredient):
     models = (model for model in map(alone, range(1500)) if ingredient in model.ingredients)
     simplest = min(islice(models, 5), key=lambda model: len(model.ingredients))
     assert verdict_on(simplest).outcome == SOLVED
+
+
+def test_the_oracle_finds_a_wrong_second_response():
+    models = (model for model in map(random_model, range(500)) if "second_response" in model.ingredients)
+    model = min((x for x in models if not x.files), key=lambda x: len(x.ingredients))
+    solution = dict(load(model.text).solve()["baseline"])
+    assert list(model.oracles["baseline"](solution, Standard())) == []
+    (fault,) = model.oracles["baseline"](solution | {"second_response": solution["second_response"] + 0.1}, Standard())
+    assert "the slope of the response" in fault
 
 
 def test_only_the_verdict_imports_hfdsl():

@@ -1,5 +1,6 @@
 """An economy of a few firms as plain data. Ingredients change it; `text.py` writes it and `oracle.py` judges by it."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -71,6 +72,7 @@ class Economy:
     The text has `rule`, if there is one, in place of its `maximize`.
     A markup is checked against the slope of a market's revenue plus `perceived`, unless that is None.
     `declarations` has other texts for the "sets" or for a parameter by its name, which may read the data in `files`.
+    Each of the `checks` yields the faults in some further reports of a solution.
     """
 
     firms: int
@@ -95,6 +97,7 @@ class Economy:
     scenarios: dict[str, "Economy"] = field(default_factory=dict)
     declarations: dict[str, str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
+    checks: list[Callable[[Mapping], Iterator[str]]] = field(default_factory=list)
 
     @property
     def market(self) -> Market:

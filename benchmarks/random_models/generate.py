@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import partial
 from random import Random
 
-from . import constraints, demand, objectives, other_markets, ownership, scenarios, tables, writing
+from . import constraints, demand, objectives, other_markets, ownership, responses, scenarios, tables, writing
 from .economy import Economy
 from .extending import in_several_files
 from .model import RandomModel
@@ -35,6 +35,7 @@ STAGES = (
     writing.OBJECTIVE,
     writing.START,
     scenarios.SCENARIOS,
+    responses.RESPONSES,
     tables.SETS,
     tables.COLUMNS,
 )

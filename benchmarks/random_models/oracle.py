@@ -20,6 +20,8 @@ def faults(economy: Economy, solution: Mapping, standard: Standard) -> Iterator[
     if broken := list(_broken_statements(economy, economy.points(values), solution)):
         yield from broken
         return
+    for check in economy.checks:
+        yield from check(solution)
     for maker in makers(economy, values):
         if len((problem := problem_of(maker)).start):
             yield from gain_of(problem, standard)
