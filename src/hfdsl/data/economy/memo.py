@@ -84,13 +84,13 @@ class Memo:
             outer_reads.update(entry[1])
         return entry[0]
 
-    def share(self, key: MemoKey, compute: Callable[[], _Result], renew: bool = False) -> _Result:
+    def share(self, key: MemoKey, compute: Callable[[], _Result]) -> _Result:
         """Memoizes a result in a store that all changed copies have in common, so that it serves siblings too.
 
         The store keeps the last result for each key, which is used if nothing that it depends on differs here. It
-        outlives this memo, so it is for structure and not for data. `renew` discards what is stored.
+        outlives this memo, so it is for structure and not for data.
         """
-        entry = None if renew else self._shared.get(key)
+        entry = self._shared.get(key)
         if entry is None or list(map(self._stamps.get, entry[1])) != entry[2]:
             with self.untracked() as reads:
                 result = compute()
@@ -98,6 +98,10 @@ class Memo:
             entry = self._shared[key] = result, names, list(map(self._stamps.get, names))
         self._record_dependencies(entry[1])
         return entry[0]
+
+    def unshare(self, key: MemoKey) -> None:
+        """Discards the result that `share` has stored under the key, if any."""
+        self._shared.pop(key, None)
 
     @contextmanager
     def untracked(self) -> Iterator[set[str]]:

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hfdsl.data.arrays.frame import ONE_ROW, Frame
-from hfdsl.data.arrays.indexing import identity_index
+from hfdsl.data.arrays.indexing import identity_index, is_broadcast, is_identity_index
 from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Index, IndexLetter, Parent
@@ -94,6 +94,13 @@ class Space:
             self._listings[axes] = self.evaluator.on(frame, self.need)
         return self._listings[axes], axes
 
+    def hold(self, rows: IntArray) -> IntArray:
+        """Returns an index array that the plan is to keep, and counts it unless it takes no memory of its own."""
+        is_column = self.frame is not None and any(rows is column for column in self.frame.columns.values())
+        if not (is_column or is_identity_index(rows) or is_broadcast(rows)):
+            self.plan.held_rows += len(rows)
+        return rows
+
     def union(self, first: Axes, second: Axes) -> Axes:
         """Returns the axes of a value that depends on both."""
         if not first or not second or first == second:
@@ -117,7 +124,7 @@ class Space:
         if (key := (value.axes, ROWS)) not in self._indices:
             rows = self.listing(self.letters)[0]
             codes = encode_combinations(list(map(rows.positions, value.axes)), self.shape(value.axes), self.size)
-            self._indices[key] = self.plan.constant(codes, is_long=True)
+            self._indices[key] = self.plan.constant(self.hold(codes), is_long=True)
         flat = self.plan.step(np.ravel, value.register) if len(value.axes) > 1 else value.register
         return self.plan.step(_taker(0), flat, self._indices[key])
 

@@ -93,8 +93,11 @@ class EconomyView(Protocol):
     def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
         """Returns the result of `compute`, which runs only if none is stored under the key."""
 
-    def share(self, key: MemoKey, compute: Callable[[], _Result], renew: bool = False) -> _Result:
+    def share(self, key: MemoKey, compute: Callable[[], _Result]) -> _Result:
         """Memoizes a result that holds structure and no data, for all changed copies of the economy."""
+
+    def unshare(self, key: MemoKey) -> None:
+        """Discards the result that `share` has stored under the key, if any."""
 
     def untracked(self) -> AbstractContextManager[set[str]]:
         """Returns a block whose reads the result being memoized does not depend on."""

@@ -56,10 +56,12 @@ class Plan:
     Attributes:
         length: The length of that axis.
         chunk_length: How much of it one chunk covers.
+        held_rows: The length of all the index arrays that nothing but the plan keeps in memory.
     """
 
     length: int
     chunk_length: int
+    held_rows: int = 0
     _initial: list[Any] = field(default_factory=list)
     _inputs: list[tuple[int, Callable[[Run], Any]]] = field(default_factory=list)
     _steps: list[_Step] = field(default_factory=list)

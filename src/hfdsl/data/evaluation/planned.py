@@ -46,6 +46,8 @@ from .row_ranges import find_reduction_terms, key_of_groups
 _TABLE_ERRORS: WeakSet[BaseException] = WeakSet()
 # A reduction is computed for all its groups if there are at most this many for each row that reads it.
 _MAX_GROUPS_PER_ROW = 2
+# A plan that has looked up more rows than this is not kept, since a large panel would hold hundreds of such plans.
+_MAX_HELD_ROWS = 20_000
 _REDUCERS = {"sum": np.add, "count": np.add, "prod": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
@@ -190,12 +192,14 @@ def _solves_again(template: Expr) -> bool:
 
 def _run(evaluator: BaseEvaluator, key: MemoKey, build: _Build) -> Array | None:
     """Returns the result of the program that is shared under the key, which is built if it is absent or outdated."""
-    for renew in (False, True):
+    for _ in range(2):
         try:
-            program = evaluator.economy.share(key, build, renew)
+            program = evaluator.economy.share(key, build)
+            if program and program.plan.held_rows > _MAX_HELD_ROWS:
+                evaluator.economy.unshare(key)
             return program and program.combine(*program.plan.run(evaluator))
         except OutdatedError:
-            continue
+            evaluator.economy.unshare(key)
         except (IrregularError, FloatingPointError):
             break
         except ModelError as error:

@@ -129,6 +129,9 @@ class Planner:
         function = OPERATORS[op.operator].numpy
         if function is None or op.operator in COMPARISONS or has_own_rule(op.operator):
             return None
+        if not self._is_exact and (OPERATORS[op.operator].is_step or op.operator == "isfinite"):
+            # A jump would magnify the rounding, or hide the NaN of a negative base.
+            return None
         return self.apply(_on_arrays(function), *map(self.value, op.operands))
 
     def _branch(self, condition: Expr, value: Expr, otherwise: Expr) -> Value | None:
@@ -171,7 +174,7 @@ class Planner:
             arrange = _arranger(space, ref.indices, axes)
         else:
             listing, axes = space.listing(letters_in(ref))
-            rows, arrange = listing.find_cell_rows(name, cells, ref.indices), _arranger(space, axes, axes)
+            rows, arrange = space.hold(listing.find_cell_rows(name, cells, ref.indices)), _arranger(space, axes, axes)
             if not is_all_found(rows):
                 return None
 
@@ -201,7 +204,7 @@ class Planner:
             positions = list(map(listing.positions, leaf.indices))
             if not all(map(is_all_found, positions)):
                 return None
-            rows = encode_combinations(positions, space.shape(leaf.indices), listing.frame.size)
+            rows = space.hold(encode_combinations(positions, space.shape(leaf.indices), listing.frame.size))
             with_axes = _arranger(space, axes, axes)
 
             def arrange(totals: Array, /) -> Array:
