@@ -23,6 +23,7 @@ from hfdsl.errors import SolveError
 from hfdsl.solve.nonlinear import newton
 from hfdsl.solve.nonlinear.fused_newton import NewtonOptions, solve_fused
 from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.support.deadline import fail_at_deadline, time_limit
 
 pytest.importorskip("llvmlite")
 HEAD = """
@@ -36,6 +37,7 @@ NESTED = {
     "linked sectors": LINKED + "x[f] + x[f]^3 = a[f] * X[s]^0.2 * Y",
     "separate sectors": SECTOR + "x[f] + x[f]^3 = a[f] * X[s]^0.2",
     "cases": LINKED + "x[f] + x[f]^3 = (X[s]^0.2 if a[f] > 1 else Y + a[f])",
+    "equations for some firms each": LINKED + "x[f]^3 = X[s] + 1 if a[f] > 1; x[f] + x[f]^2 = Y * a[f] if a[f] <= 1",
     "a case of one row": LINKED + "x[f] + x[f]^3 = (X[s]^0.2 if f > 1 else Y + a[f])",
     "levels, and no pivot on the diagonal": LINKED
     + "var u[f]; u[f]^3 + u[f] = a[f] * Y - 1; x[f]^3 + x[f] = exp(u[f]) + X[s]^0.2 + mean(sin(u[g]) for g in s)^2",
@@ -213,6 +215,20 @@ def test_some_firms_and_sectors_are_solved_without_compiling_again(hold_aggregat
     expected = load(HEAD + equations + ("Y = 1" if hold_aggregates else whole), firms=firms[is_in]).solve()["baseline"]
     close(tables["x"].values[is_in], expected["x"], 1e-8)
     assert np.isnan(tables["x"].values[~is_in]).all()
+
+
+@pytest.mark.parametrize("hold_aggregates", [False, True])
+def test_with_no_sector_in_there_is_nothing_to_solve(hold_aggregates):
+    system = system_of(SECTOR + "var Y > 0; x[f] + x[f]^3 = a[f] * X[s]^0.2 * Y; Y^9 = 2 + sum(x[f] for f in firm)")
+    fused = fused_at(system, system.start, lambda node: np.zeros(node.size, bool) if node.size > 1 else None)
+    assert solve_fused(fused, NewtonOptions(), hold_aggregates)
+    close(system.tables(stored(system, fused)[: system.size])["Y"].values, 1 if hold_aggregates else 2 ** (1 / 9))
+
+
+def test_a_time_limit_stops_the_kernels():
+    system = system_of(NESTED["linked sectors"])
+    with pytest.raises(SolveError, match="time limit"), fail_at_deadline("it"), time_limit(1e-9):
+        solve_fused(fused_at(system, system.start), NewtonOptions())
 
 
 def test_masks_that_disagree_are_refused():

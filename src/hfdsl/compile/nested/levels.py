@@ -24,7 +24,7 @@ from hfdsl.data.arrays.indexing import (
     take,
     zero_index,
 )
-from hfdsl.support.array_types import IntArray
+from hfdsl.support.array_types import BoolArray, IntArray
 
 ROOT = 0
 
@@ -48,7 +48,8 @@ class LevelTree:
         parents: The parent of each level. The root is its own.
         parent_cells: For each level, the cell of its parent in which each of its cells lies.
         members: The place of each unknown and total, and of each block by its position in `list_blocks`.
-        equations: For each equation, its level and the positions of its cases among the graph's residuals.
+        equations: For each equation, its level and the positions of its cases among the graph's residuals. It has one
+            row for each cell. Equations that each hold for only some cells count as the cases of one.
     """
 
     parents: tuple[int, ...]
@@ -105,11 +106,7 @@ def find_levels(graph: Graph) -> LevelTree:
     parent_cells = [zero_index(1), *(cells for _, cells in reversed(nesting.values()))]
     members = {key: Member(number_of[level], positions) for key, (level, positions) in members.items()}
     tree = LevelTree(parents, parent_cells, members, [])
-    for _, same_equation in groupby(enumerate(graph.residuals), lambda pair: pair[1].equation):
-        cases = [position for position, _ in same_equation]
-        tree.equations.append((_level_of_equation(tree, [members[case].level for case in cases]), cases))
-    if sorted(level for level, _ in tree.equations) != sorted(members[x].level for x in graph.unknowns):
-        raise NotNested("some level has more equations than unknowns")
+    tree.equations.extend(_place_equations(tree, graph))
     return tree
 
 
@@ -188,22 +185,39 @@ def _by_parent(cells: IntArray, parent_cells: IntArray, parent_size: int) -> Int
     return by_parent
 
 
-def _level_of_equation(tree: LevelTree, case_levels: list[int]) -> int:
-    """Returns the finest level that has unknowns or totals, and one row of the equation's cases for each cell.
-
-    If there is none, an equation with a single row belongs to the root.
-    """
-    with_groups = {level for key, (level, _) in tree.members.items() if isinstance(key, CellGroup)}
-    paths = [list(path_to_root(tree.parents, level)) for level in case_levels]
-    row_count = sum(len(tree.parent_cells[level]) for level in case_levels)
-    for level in paths[0]:
-        if level in with_groups and len(tree.parent_cells[level]) == row_count and all(level in x for x in paths):
-            cells = [_cells_within(tree, path[: path.index(level)], row_count) for path in paths]
-            if is_permutation(cells[0] if len(cells) == 1 else np.concatenate(cells), row_count):
-                return level
-    if row_count > 1:
-        raise NotNested("an equation has rows for only some cells of a level")
-    return ROOT
+def _place_equations(tree: LevelTree, graph: Graph) -> list[tuple[int, list[int]]]:
+    """Returns the `equations` of a tree whose other fields are filled in. Raises NotNested unless they are square."""
+    unknown_levels = sorted(tree.members[unknown].level for unknown in graph.unknowns)
+    complete: list[tuple[int, list[int]]] = []
+    # The level, the cases and the mask of the cells of each equation that lacks some cells.
+    partial: list[tuple[int, list[int], BoolArray]] = []
+    for _, same_equation in groupby(enumerate(graph.residuals), lambda pair: pair[1].equation):
+        cases = [position for position, _ in same_equation]
+        paths = [[*path_to_root(tree.parents, tree.members[case].level), ROOT] for case in cases]
+        level = next((x for x in paths[0] if x in unknown_levels and all(x in path for path in paths)), ROOT)
+        size = len(tree.parent_cells[level])
+        if len(cases) == 1 and paths[0][0] == level:
+            complete.append((level, cases))
+            continue
+        cells = np.concatenate([_cells_within(tree, path[: path.index(level)], size) for path in paths])
+        counts = np.bincount(cells, minlength=size)
+        if counts.max() > 1:
+            raise NotNested("an equation has several rows for one cell")
+        mask = counts > 0
+        for position, (other_level, other_cases, other_mask) in enumerate(partial):
+            if other_level == level and not np.any(mask & other_mask):
+                cases, mask = other_cases + cases, mask | other_mask
+                del partial[position]
+                break
+        if mask.all():
+            complete.append((level, cases))
+        else:
+            partial.append((level, cases, mask))
+    # An equation with one row that completes no other, such as a numeraire, determines an aggregate.
+    complete += [(ROOT, cases) for _, cases, mask in partial if np.count_nonzero(mask) == 1]
+    if sorted(level for level, _ in complete) != unknown_levels or any(mask.sum() > 1 for *_, mask in partial):
+        raise NotNested("some level has more equations than unknowns")
+    return complete
 
 
 def _cells_within(tree: LevelTree, path: list[int], size: int) -> IntArray:
