@@ -134,6 +134,28 @@ def test_the_changes_are_those_of_the_same_economy_in_levels():
     close(solved(tables)["reform"]["real_income"], 100 * (new / old - 1), 1e-7)
 
 
+def test_a_world_of_the_papers_size_is_solved_without_deficits():
+    """Half of the sectors are not traded, many routes carry nothing, and sizes and elasticities differ widely."""
+    random, n, s = np.random.default_rng(0), 31, 40
+    abroad, size = ~np.eye(n, dtype=bool)[:, :, None], np.exp(random.normal(10, 1.5, n))
+    is_open = (random.random((n, n, s)) > 0.15) & (np.arange(s) < s / 2)
+    access = np.where(abroad, np.exp(random.normal(-4.5, 2, (n, n, s))) * is_open, 1) * size[:, None, None] ** 0.6
+    tariff = abroad * random.uniform(0, 0.2, (n, n, s))
+    gamma = (random.dirichlet(np.full(s, 0.3), (n, s)) * random.uniform(0.3, 0.75, (n, s, 1))).transpose(0, 2, 1)
+    net, final = access / access.sum(0) / (1 + tariff), size[:, None] * random.dirichlet(np.ones(s), n)
+    needs = np.einsum("ikj,inj->iknj", gamma, net).reshape(n * s, -1)
+    spending = np.linalg.solve(np.eye(n * s) - needs, final.ravel()).reshape(n, s)
+    tables = {
+        "flows": table(ROUTE, value=net * spending),
+        "tariffs": table(ROUTE, tariff=tariff, new_tariff=0 * tariff),
+        "inputs": table(["country", "input", "sector"], share=gamma),
+        "sectors": table(["sector"], theta=np.exp(random.uniform(-1, 3.9, s))),
+    }
+    found = solved(tables, keep_deficits=0)["reform"]
+    # With no tariffs and no deficits, every country spends what it sells, even the one that has no such equation.
+    close(*(array(found[name], range(n), range(s)).sum(1) for name in ("X", "Y")), 1e-8)
+
+
 CHEAPER = 'model "More" extends "caliendo_parro"\nparam cut = 0.2\nscenario cheaper { CHANGES }\n'
 
 
