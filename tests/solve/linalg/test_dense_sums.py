@@ -9,6 +9,7 @@ from helpers import baseline, close, compiled, load, reduced_jacobian
 from hfdsl.compile.system import contraction
 from hfdsl.compile.system.jacobian import ProductBand
 from hfdsl.errors import SolveError
+from hfdsl.solve.diagnosis import scaling
 from hfdsl.solve.linalg import capacitance, dense_sums, gauss_seidel, gmres
 from hfdsl.solve.linalg.dense_sums import DenseSumSolver
 from hfdsl.solve.nonlinear.newton import Newton
@@ -120,9 +121,25 @@ def test_a_missing_numeraire_is_found(method):
     assert outcome.unidentified_column is not None
 
 
-def test_a_missing_numeraire_is_named():
-    with pytest.raises(SolveError, match="numeraire|do not determine"):
+@pytest.mark.parametrize("min_size", [0, 500], ids=["at once", "by the general diagnosis"])
+def test_a_missing_numeraire_is_named(min_size, monkeypatch, caplog):
+    monkeypatch.setattr(scaling, "_MIN_SIZE", min_size)
+    with caplog.at_level(logging.INFO, "hfdsl"), pytest.raises(SolveError, match="do not determine `w`") as error:
         load(TRADE + CLEARING).solve()
+    assert "numeraire" in str(error.value)
+    assert ("looking for a cause" in caplog.text) == bool(min_size)
+
+
+@pytest.mark.parametrize("labor", ["1e-15", "1", "1e15"])
+def test_extreme_units_are_not_taken_for_a_missing_numeraire(labor, monkeypatch):
+    monkeypatch.setattr(scaling, "_MIN_SIZE", 0)
+    assert scaling.diagnose_free_scale(compiled(MODELS["trade"].replace("1e6", labor)), None, "") is None
+
+
+def test_income_with_deficits_in_large_units_solves_from_all_ones():
+    text = MODELS["trade"].replace("w[n] * L[n] / 6", "I[n] / 6").replace("w[1] = 1", "mean(w[n] for n in country) = 1")
+    system = compiled(f"{text}\nvar I[n] > 0\nI[n] = w[n] * L[n] + 1e4 * (n - 4)", presolve=False)
+    assert Newton(system).solve(system.start, allow_short_steps=False).converged
 
 
 def test_gmres_is_not_tried_again_once_it_has_failed(monkeypatch, caplog):

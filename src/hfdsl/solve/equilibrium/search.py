@@ -26,6 +26,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
 from hfdsl.solve.diagnosis.messages import UndeterminedUnknown, find_undetermined, largest_residual, unsolved_error
+from hfdsl.solve.diagnosis.scaling import diagnose_free_scale
 from hfdsl.solve.nonlinear.block_order import has_lags, is_chain
 from hfdsl.solve.nonlinear.continuation import run_continuation
 from hfdsl.solve.nonlinear.decomposition import solve_nested
@@ -194,6 +195,10 @@ class EquationSearch:
         run = partial(self._solve_from, start)
         if self._uses_newton:
             yield self._method_name, lambda: run(partial(methods.solve_by_newton, abort_on_short_steps=True))
+            if (compiled := self._systems.get(False)) and (
+                error := diagnose_free_scale(compiled[1], self._problem, subject)
+            ):
+                raise error
             if self._is_chain():
                 # The sign of an initial condition is presumed for the whole chain, and need not last.
                 yield "one period after another" + NO_SIGNS_SUFFIX, lambda: run(methods.solve_chain, True)

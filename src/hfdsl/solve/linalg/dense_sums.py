@@ -10,24 +10,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Hashable
-from functools import cache, partial, reduce
+from functools import cache, partial
 
 import numpy as np
 
-from hfdsl.compile.system.dense_stripes import DenseStripes, is_dense_band
-from hfdsl.compile.system.jacobian import Band, JacobianStructure, ProductBand, Stripe
+from hfdsl.compile.system.dense_stripes import is_dense_band
 from hfdsl.compile.system.matrix_layout import multiply_batch
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import FloatArray
-from .capacitance import CapacitanceMatrix, CapacitancePattern, ProductCells
+from .capacitance import CapacitanceMatrix
+from .dense_sum_plan import DenseSumPlan, plan_dense_sums
 from .gauss_seidel import GaussSeidel
 from .lu import Solve
-from .norms import all_finite, euclidean_norm, max_abs
-from .planned_elimination import BlockElimination, Triplets, add_up
+from .norms import euclidean_norm, max_abs
+from .planned_elimination import Triplets, add_up
 
 _log = logging.getLogger(__name__)
-# With less of the Jacobian's entries in matrix products, the solvers that are made for sparse blocks are quicker.
-_MIN_DENSE_SHARE = 1 / 3
 # GMRES seldom gains a digit in fewer iterations than this, so a dense LU that takes no longer is chosen at once.
 _ITERATIONS_PER_DIGIT = 2
 # The relative residual of an exact solve. Derivatives are computed from such solves, and need about ten digits.
@@ -46,102 +44,6 @@ _BACKWARD_TOLERANCE = 1e-11
 _MIN_WEIGHT = 1e-100
 
 
-class _DenseSumPlan:
-    """What the solver works out from the form of a Jacobian.
-
-    The sparse matrix is extended by a column for each result of a product, and a row for each of its inputs.
-
-    Attributes:
-        rows: The row of each entry of the extended matrix.
-        columns: The column of each entry.
-        size: A bound on the numbers of its rows and columns.
-        depth: The largest number of totals and products that lie one within another.
-        border_rows: The rows of the lifted Jacobian that are not eliminated.
-        border_columns: Its columns that are not eliminated.
-    """
-
-    def __init__(self, dense: DenseStripes, unknown_count: int) -> None:
-        self._dense, structure = dense, dense.structure
-        first_rows, first_columns = structure.first_rows, structure.first_columns
-        row_ranks, column_ranks = structure.ranks()
-        self.lifted = lifted = len(row_ranks)
-        rows = [first_rows[band.group] + band.rows for band in structure.sparse_bands for _ in band.stripes]
-        columns = [first_columns[x.group] + x.columns for band in structure.sparse_bands for x in band.stripes]
-        self.products: list[ProductCells] = []
-        results = inputs = slice(0, 0)
-        for product in structure.products:
-            results = slice(results.stop, results.stop + len(product.layout.left_rows))
-            inputs = slice(inputs.stop, inputs.stop + len(product.layout.right_rows))
-            self.products.append(ProductCells(product.layout, results, inputs))
-            rows += [first_rows[product.group] + product.rows]
-            rows += [lifted + np.arange(inputs.start, inputs.stop)] * len(product.stripes)
-            columns += [lifted + np.arange(results.start, results.stop)]
-            columns += [first_columns[x.group] + x.columns for x in product.stripes]
-        self._ends = np.cumsum([0, *map(len, rows)]).tolist()
-        self.rows, self.columns = np.concatenate(rows, dtype=int), np.concatenate(columns, dtype=int)
-        self.size, self.results = lifted + max(results.stop, inputs.stop), slice(lifted, lifted + results.stop)
-        self.reads_sum = np.flatnonzero(
-            (self.columns >= unknown_count) & ((self.rows != self.columns) | (self.rows >= lifted))
-        )
-
-        def extended(values: FloatArray) -> FloatArray:
-            return np.append(values, np.full(self.size - lifted, -1))
-
-        depths = _nesting_depths(structure)
-        self.depth = 2 * int(depths.max())
-        self.elimination = elimination = BlockElimination(self.rows, self.columns, self.size)
-        # A total's own equation is always a safe pivot, and totals of one depth do not read each other.
-        for depth in range(1, int(depths.max()) + 1):
-            elimination.eliminate_blocks(extended(depths) == depth, extended(depths) == depth)
-        for rank in np.union1d(row_ranks, column_ranks[:unknown_count])[::-1]:
-            elimination.eliminate_blocks(extended(row_ranks) >= rank, extended(column_ranks) >= rank)
-        self.border_rows = np.flatnonzero(elimination.row_remains[:lifted])
-        self.border_columns = np.flatnonzero(elimination.column_remains[:lifted])
-        self.remainder = CapacitancePattern(
-            (np.cumsum(elimination.row_remains) - 1)[elimination.rows],
-            (np.cumsum(elimination.column_remains) - 1)[elimination.columns],
-            (row_ranks[self.border_rows], column_ranks[self.border_columns]),
-            self.products,
-        )
-
-    def evaluate(self, point: SystemPoint) -> tuple[Triplets, list[FloatArray]]:
-        """Returns the extended matrix at `point`, with each equation divided by its scale, and the dense matrices.
-
-        Raises LinAlgError if an entry is not finite.
-        """
-        structure, partials = self._dense.structure, self._dense.extend(point.partials)
-        stripes = [stripe for band in structure.sparse_bands for stripe in band.stripes]
-        for product in structure.products:
-            stripes += [Stripe(product.group, product.rows, product.weights), *product.stripes]
-        values = np.empty(len(self.rows))
-        for stripe, first, end in zip(stripes, self._ends, self._ends[1:], strict=False):
-            values[first:end] = stripe.entries(partials)
-        if not point.in_logs:
-            values /= np.append(point.scales, np.ones(self.size - len(point.scales)))[self.rows]
-        if not all_finite(values):
-            raise np.linalg.LinAlgError
-        matrices = [partials[x.matrices].reshape(x.layout.shape) for x in structure.products]
-        return Triplets(self.rows, self.columns, values), matrices
-
-
-def _nesting_depths(structure: JacobianStructure) -> FloatArray:
-    """Returns, for each column, 0 if it is an unknown, and for a total 1 more than the most of what it reads."""
-    depths = dict.fromkeys(structure.column_groups, 0)
-    bands: list[Band | ProductBand] = [*structure.sparse_bands, *structure.products]
-    for group in depths:
-        reads = (stripe.group for band in bands if band.group == group for stripe in band.stripes)
-        depths[group] = reduce(max, (depths[x] + 1 if x != group else 1 for x in reads), 0)
-    return np.repeat(np.array([*depths.values()], float), [group.size for group in depths])
-
-
-def _make_plan(point: SystemPoint) -> _DenseSumPlan | None:
-    """Returns the plan for the Jacobian at any point, or None if matrix products are only a small part of it."""
-    dense = DenseStripes(point.structure, len(point.partials))
-    listed = sum(len(product.layout.positions) * len(product.stripes) for product in dense.structure.products)
-    sparse = sum(len(band.rows) * len(band.stripes) for band in dense.structure.sparse_bands)
-    return _DenseSumPlan(dense, len(point.x)) if listed > _MIN_DENSE_SHARE * (listed + sparse) else None
-
-
 class DenseSumSolver:
     """Factors the Jacobians of one system, and remembers whether GMRES has failed on them.
 
@@ -150,7 +52,7 @@ class DenseSumSolver:
         border_solver: Returns the solver for a wide border.
     """
 
-    def __init__(self, plan: _DenseSumPlan) -> None:
+    def __init__(self, plan: DenseSumPlan) -> None:
         self.plan, self.border_solver = plan, cache(plan.remainder.border_solver)
         self.may_iterate = True
         _log.debug("linear solver for %d unknowns: sums as matrix products", plan.remainder.size)
@@ -162,22 +64,27 @@ class DenseSumSolver:
         if not structure.products and not any(map(is_dense_band, structure.sparse_bands)):
             return None
         # Which sums are contractions can depend on the data, so only the plan for the latest ones is kept.
-        plans: dict[Hashable, _DenseSumPlan | None] = system.graph.plan(_DenseSumPlan, dict)
+        plans: dict[Hashable, DenseSumPlan | None] = system.graph.plan(DenseSumPlan, dict)
         if (key := (len(point.partials), *(product.layout for product in structure.products))) not in plans:
             plans.clear()
-            plans[key] = _make_plan(point)
+            plans[key] = plan_dense_sums(point)
         return DenseSumSolver(plan) if (plan := plans[key]) else None
 
     def factor_blocks(self, point: SystemPoint) -> Solve:
-        """Returns a solver for the small blocks alone, with the border and the matrix products held fixed.
+        """Returns a solver for the small blocks alone, with the matrix products and the border held fixed.
 
-        Raises LinAlgError if a block is singular.
+        An aggregate that has an equation of its own counts as a block. Raises LinAlgError if a block is singular.
         """
-        factors, scales = self.plan.elimination.factor(self.plan.evaluate(point)[0].values), point.scales
+        plan, scales, pivots = self.plan, point.scales, self.plan.aggregate_pivots
+        factors = plan.elimination.factor(plan.evaluate(point)[0].values)
+        pivots = pivots[factors.remainder[pivots] != 0]
 
         def solve(change: FloatArray) -> FloatArray:
-            _, solution = factors.reduce(np.append(change / scales, np.zeros(self.plan.size - len(change))))
+            reduced, solution = factors.reduce(np.append(change / scales, np.zeros(plan.size - len(change))))
             factors.complete(solution)
+            solution[plan.elimination.columns[pivots]] = (
+                reduced[plan.elimination.rows[pivots]] / factors.remainder[pivots]
+            )
             return solution[: len(change)]
 
         return solve
