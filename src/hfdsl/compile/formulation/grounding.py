@@ -25,8 +25,10 @@ from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, inv
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.data.evaluation.excluding_reductions import count_pairs, find_costly_exclusion
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
+from hfdsl.model.ir import exclusions
 from hfdsl.model.ir.nodes import (
     ANY_VALUE_SET,
     FALSE,
@@ -295,10 +297,28 @@ class _Grounder:
                     subcase = replace(case, expression=branch, frame=evaluator.only(chosen).frame, rows=branch_rows)
                     yield from self._split_cases(subcase)
             return
+        if differences := self._find_differences(leaves, evaluator):
+            yield from self._ground_template(replace(case, expression=replace_leaves(expression, differences)))
+            return
         sums = {leaf: self._ground_sum(leaf, case) for leaf in leaves if isinstance(leaf, Reduce)}
         row_conditions = self.row_conditions.translate(case.switch_conditions, evaluator)
         self._cases.append(replace(case, sums=sums, row_conditions=row_conditions))
         yield self._cases[-1]
+
+    def _find_differences(self, leaves: list[Leaf], evaluator: Evaluator[Economy]) -> dict[Expr, Expr]:
+        """Maps each of the `leaves` that is a long sum over all but one's own element to the whole sum less that."""
+
+        def is_fixed(condition: Expr) -> bool:
+            return not self.problem.depends_on_unknowns(condition)
+
+        differences: dict[Expr, Expr] = {}
+        for leaf in (x for x in leaves if isinstance(x, Reduce)):
+            total = exclusions.as_sum_of_logs(leaf) if leaf.body.kind == "prod" else leaf
+            exclusion = find_costly_exclusion(total, evaluator) if is_sum(total) else None
+            if exclusion and count_pairs(exclusion, evaluator, is_fixed) > exclusions.MAX_PAIRS:
+                difference = exclusion.guarded_difference(is_fixed)
+                differences[leaf] = difference if total is leaf else sympy.exp(difference)
+        return differences
 
     def _ground_sum(self, leaf: Expr, case: GroundedCase) -> tuple[GroundedSum, IntArray]:
         """Returns the grounding of a sum in a case, and the cell of the sum that each of the case's rows reads.

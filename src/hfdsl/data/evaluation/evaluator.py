@@ -22,11 +22,11 @@ from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, EconomyView, JoinedColumn, evaluate_constant
+from .excluding_reductions import evaluate_any_reduction
 from .key_comparisons import locate_keys
 from .nonfinite import evaluate_power
 from .operations import evaluate_operation
 from .planned import find_totals
-from .row_ranges import evaluate_reduction
 
 EconomyT = TypeVar("EconomyT", bound=EconomyView, covariant=True)
 
@@ -79,7 +79,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
             if totals is not None and all(map(is_all_found, positions)):
                 sizes = [len(self.economy.elements(index.set)) for index in leaf.indices]
                 return take(totals, encode_combinations(positions, sizes, self.frame.size)) if sizes else totals[0]
-        return evaluate_reduction(leaf, self)
+        return evaluate_any_reduction(leaf, self)
 
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""

@@ -15,13 +15,15 @@ from functools import cached_property
 from hfdsl.derive.symbolic.calculus import Differential, FormKey, LinearForm, add_forms, scale_form
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import find_references
+from hfdsl.model.ir.exclusions import Exclusion
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, opaque
-from hfdsl.model.ir.rewrite import letters_in, letters_in_index, names_in, substitute_in_index
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Key, Leaf, Reduce, Ref, is_op, opaque
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, letters_in_index, names_in, substitute_in_index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Conduct, Equation, Market
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .bounds import is_assumed_positive
-from .partials import open_sum
+from .partials import open_sum, share_of_mass
 
 # The indices that identify a firm, one for each letter of its `maximize`.
 Firm = tuple[Index, ...]
@@ -142,6 +144,31 @@ class LinearizedBlock:
         if isinstance(leaf, Ref):
             return not leaf.version and leaf.target in self.variables
         return isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.variables)
+
+    def own_share(self, exclusion: Exclusion) -> Expr | None:
+        """Returns how much of a row's own term to subtract from the whole sum, for the change in the sum over others.
+
+        It is 1 without masses. In a row with a mass only one firm deviates, and the sum leaves out its twins too. That
+        is its share of the mass, if the block's sums read only what rivals hold. Otherwise the result is None.
+        """
+        model, body = self.model, exclusion.leaf.body
+        ties = [x.operands[0] for x in body.conditions if is_op(x, "==")]
+        summed = (x for letter in body.bound_letters for x in ancestry(letter, model.sets))
+        with_mass = [x for x in summed if x.set in model.masses and Key(x) not in ties]
+        if not with_mass:
+            return ONE
+        own = [x for letter, x in exclusion.own_letters.items() if with_mass == [letter]]
+        is_one_firm = bool(own) and self.conduct.owner is None and len(self.firm) == len(self.market.rows.letters) == 1
+        return share_of_mass(model.mass(own[0])) if is_one_firm and self._sums_read_only_held_variables else None
+
+    @property
+    def _sums_read_only_held_variables(self) -> bool:
+        """Whether no sum of the block reads a variable in which rivals respond, so that no response feeds back."""
+        holds_prices = self.conduct.word in PRICE_CONDUCTS
+        held = {x.target for x in ((self.market.price, *self.controls[1:]) if holds_prices else self.controls)}
+        sums = (x for equation in self.equations for x in all_leaves(equation.left - equation.right))
+        read = {name for x in sums if isinstance(x, Reduce) for name in names_in(x)}.intersection(self.variables)
+        return read <= held and (not holds_prices or self.holds_price == ONE)
 
     def is_positive(self, expr: Expr) -> bool:
         """Returns whether the expression is differentiated in logs."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from hfdsl.derive.symbolic.calculus import Differential, LinearForm, add_forms, if_else_form
 from hfdsl.derive.symbolic.sums import build_sum
+from hfdsl.model.ir.exclusions import find_exclusion
 from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, all_of, conjuncts, is_op, same_element
 from hfdsl.model.ir.rewrite import letters_in, substitute_in_index, substitute_indices
@@ -70,7 +71,7 @@ class Nesting:
 
     def __init__(self, block: LinearizedBlock) -> None:
         self._block, self.level_sums = block, LevelSums(block.model, block.market)
-        self._differential = Differential(lambda x: {x: block.unit(x)} if block.responds(x) else {}, block.is_positive)
+        self._differential = Differential(self._differentiate_input, block.is_positive)
         self.refs = {ref.target: ref for ref in (*block.controls, block.market.price)}
         self.sums: dict[Reduce, LinearizedSum] = {}
         # The equations that hold for each row come first, since they show at which indices a row reads the aggregates.
@@ -80,6 +81,15 @@ class Nesting:
             raise block.undetermined_error()
         self.equations = self._merge_cases(row_equations)
         self.levels = self._order_levels()
+
+    def _differentiate_input(self, leaf: Leaf) -> LinearForm[Expr]:
+        """Returns the change in a variable or a sum. A sum over rivals changes as the whole less the firm's term."""
+        block = self._block
+        if not block.responds(leaf):
+            return {}
+        if (exclusion := find_exclusion(leaf, block.model)) and (share := block.own_share(exclusion)) is not None:
+            return self._differential.of(exclusion.difference(share))
+        return {leaf: block.unit(leaf)}
 
     def unknowns_at(self, level: NestLevel) -> list[Leaf]:
         """Returns the sums and variables that belong to the level."""

@@ -5,20 +5,22 @@ A *tape* is a list of array operations that can be evaluated and differentiated.
 becomes a constant on the tape.
 """
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
 
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.data.evaluation.excluding_reductions import find_costly_exclusion
 from hfdsl.deviation.numerics import scaling
 from hfdsl.deviation.numerics.autodiff import Tape, TapedEquations, TapedSums, TapeInput
 from hfdsl.deviation.numerics.scaling import ScaledNode, has_extreme_value, record_rescaled
 from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, ProblemVariables, VariableRole
 from hfdsl.model.analysis.kinks import Kink
-from hfdsl.model.ir.algebra import logarithm
 from hfdsl.model.ir.arithmetic import magnitude
+from hfdsl.model.ir.exclusions import as_sum_of_logs
 from hfdsl.model.ir.nodes import EQUALITIES, OPAQUE, Expr, Op, Reduce, Ref, all_of, children, if_else, is_op, is_sum
 from hfdsl.model.ir.rewrite import names_in, outer_leaves
 from hfdsl.model.ir.statements import EvaluationError
@@ -324,10 +326,17 @@ class _TapeRecorder:
         if not can_move and not (is_sum(leaf) and has_extreme_value(self._constant_values(leaf))):
             return ScaledNode(self._record_constant(leaf))
         if body.kind == "prod":
-            sum_of_logs = Reduce(replace(body, kind="sum", operands=(logarithm(body.operands[0]),)), leaf.indices)
-            return ScaledNode(self.tape.apply("exp", self._record_plain(sum_of_logs)))
+            return ScaledNode(self.tape.apply("exp", self._record_plain(as_sum_of_logs(leaf))))
         if not is_sum(leaf):
             raise CannotCheck(f"`{body.kind}` holds what the decision maker moves")
+        if exclusion := find_costly_exclusion(leaf, self._rows):
+            # The whole sum less one's own term, with what the sum takes as given held in both.
+            inside = copy.copy(self)
+            inside._given, inside._recorded = given, {}
+            difference = exclusion.difference(by_value=bool(builder.rows.model.masses))
+            return inside.record(
+                exclusion.unless_empty(difference, lambda x: not builder.reads_moving_variable(x, given))
+            )
         # A condition that can move cannot filter the terms once and for all, so it becomes a part of each term.
         moving_conditions = [x for x in body.conditions if builder.reads_moving_variable(x, given)]
         fixed_conditions = [x for x in body.conditions if x not in moving_conditions]

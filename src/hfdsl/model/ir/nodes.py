@@ -339,6 +339,8 @@ def _simplify_operation(operator: str, operands: tuple[Expr, ...]) -> Expr | Non
         return operands[1]
     if operator == "==" and first == operands[1]:
         return TRUE
+    if operator == "!=" and isinstance(first, Key) and first == operands[1]:
+        return FALSE
     if operator in ORDERINGS and all(is_constant(operand) and operand.is_comparable for operand in operands):
         return TRUE if sympy.Rel(first, operands[1], operator) else FALSE
     if operator == "not" and first.is_Number:

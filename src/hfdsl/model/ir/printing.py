@@ -130,8 +130,8 @@ class Printer:
                 below += [str(factor.q)] if factor.q != 1 else []
             elif isinstance(factor, sympy.Pow) and _is_reciprocal(factor):
                 below.append(self(factor.base**-factor.exp, _POWER))
-            else:
-                above.append(self(factor, _POWER))
+            elif (text := self(factor, _POWER)) != "1":
+                above.append(text)
         numerator = " * ".join(above) or "1"
         if not below:
             return numerator
