@@ -5,12 +5,16 @@ from __future__ import annotations
 import copy
 import difflib
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
+
+# The nested calls that a chain of definitions may take, about ten for each. Many more could overflow Windows' stack.
+_MAX_FRAMES = 3000
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -221,12 +225,21 @@ def map_collecting_errors(function: Callable[[_T], _R], items: Iterable[_T]) -> 
 
 @contextmanager
 def recursion_guard(span: Span | None = None) -> Iterator[None]:
-    """Turns a `RecursionError` in the `with` block into a `ModelError` about definitions that nest too deeply."""
+    """Turns a `RecursionError` in the `with` block into a `ModelError` about definitions that nest too deeply.
+
+    Within the block, Python allows at least `_MAX_FRAMES` nested calls.
+    """
+    usual_limit = sys.getrecursionlimit()
     try:
+        if usual_limit < _MAX_FRAMES:
+            sys.setrecursionlimit(_MAX_FRAMES)
         yield
     except RecursionError:
         hint = "Declare each name before those that use it, or index the chain by a set: `x[t] = 2 * x[t - 1]`."
         raise ModelError("definitions nest too deeply", span, hint) from None
+    finally:
+        if usual_limit < _MAX_FRAMES:
+            sys.setrecursionlimit(usual_limit)
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:

@@ -27,8 +27,10 @@ REFUSED = {
     "takes 729,000,000,000 rows": "set t[i, j, k] = 1..9000\n"
     "report r = sum(i * j * k for i in t for j in t for k in t)",
     "has 81,000,000 unknowns": "set t[i, j] = 1..9000\nvar x[i, j]\nx[i, j] = i + j",
-    "has over 20,000 parts": "var a0\n" + lines("let a{this} = sqrt(a{last}) + log(a{last})", 40),
-    "definitions nest too deeply": lines("let a{last} = a{this} + 1", 200) + "let a200 = 1",
+    "takes over 5,000 different calls": "var x\nfunction h0(v) = tanh(v)\n"
+    + lines("function h{this}(v) = h{last}(h{last}(v))", 40)
+    + "h40(x) = 0",
+    "definitions nest too deeply": lines("let a{last} = a{this} + 1", 450) + "let a450 = 1",
 }
 
 

@@ -6,6 +6,7 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import merge_given_cells
 from hfdsl.support.array_types import FloatArray
+from hfdsl.support.garbage_collection import collection_paused
 from .formulation.grounding import Grounding
 from .formulation.problem import Problem
 from .formulation.trace import FORMULA, Trace
@@ -49,12 +50,14 @@ def _find_starts(problem: Problem, economy: Economy) -> tuple[Economy, dict[str,
     return with_unknown_values(economy, tables), starts
 
 
+@collection_paused()
 def ground_problem(problem: Problem, economy: Economy) -> Grounding:
     """Gives the unknowns starting values, and pairs each of the problem's templates with the rows that it holds for."""
     started, starts = _find_starts(problem, economy)
     return Grounding(problem, started, economy, starts)
 
 
+@collection_paused()
 def build_system(
     grounding: Grounding, assume_signs: bool = True, presolve: bool = True, slacks: Mapping[str, bool] = {}
 ) -> System:

@@ -93,4 +93,4 @@ def _find_cutoff_movers(conditions: dict[ChoiceVariable, Equation], conducts: li
     for conduct in conducts:
         responses = conduct.pairwise_responses.values()
         derived += [(x, conduct.market.price.target) for response in responses for x in response.equations]
-    return {x.origin: name for x, name in derived if has_boundary_term(x.left - x.right)}
+    return {x.origin: name for x, name in derived if has_boundary_term(x.residual)}

@@ -8,8 +8,8 @@ SETTINGS_VALUES = 1_000_000
 # Brackets within brackets, and operators in a row. Trees are walked recursively, within Python's 1,000 frames.
 NESTING = 60
 CHAIN = 200
-# Nodes of an expression with its `let`s written out. Definitions that each use the last one twice double it each time.
-EXPRESSION_PARTS = 20_000
+# Distinct calls that one definition is written out with. Functions that call the last one on its own result double it.
+EXPANSIONS = 5_000
 # Rows of a set or a statement. One array of doubles of this length takes 800 MB.
 ROWS = 100_000_000
 # The solver holds several arrays of this length, and a Jacobian.

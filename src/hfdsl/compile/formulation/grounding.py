@@ -48,6 +48,7 @@ from hfdsl.model.ir.nodes import (
 )
 from hfdsl.model.ir.rewrite import (
     all_leaves,
+    has_any,
     inline_references,
     letters_in,
     lookup_keys,
@@ -195,6 +196,7 @@ class _Grounder:
         self.problem, self.economy = problem, economy
         self._sums: dict[Hashable, GroundedSum] = {}
         self._cases: list[GroundedCase] = []
+        self._bounded = {name: quantity for name, quantity in problem.unknowns.items() if needs_slack_form(quantity)}
         self.row_conditions = RowConditionFinder(problem.switches)
 
     def run(self) -> _ProblemRows:
@@ -219,10 +221,8 @@ class _Grounder:
 
         A bounded unknown is first rewritten in terms of its slack, which is its positive distance from the bound.
         """
-        bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if needs_slack_form(quantity)}
-        residual = inline_references(
-            equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target])
-        )
+        bounded = self._bounded
+        residual = inline_references(equation.residual, bounded, lambda ref: to_slack_form(ref, bounded[ref.target]))
         with equation.origin.error_location():
             frame = self.economy.frame(equation.domain)
             rows = identity_index(frame.size)
@@ -336,7 +336,7 @@ class _Grounder:
         cells, positions, key = find_reduction_groups(outer, leaf)
         if (body, key) not in self._sums:
             # Conditions on data select the terms. Those on unknowns can change, so they become an `if` in the term.
-            data_conditions = tuple(x for x in body.conditions if names_in(x).isdisjoint(self.problem.unknowns))
+            data_conditions = tuple(x for x in body.conditions if not has_any(names_in(x), self.problem.unknowns))
             term = if_else(all_of(*(x for x in body.conditions if x not in data_conditions)), body.operands[0], ZERO)
             evaluator = outer.on(find_reduction_terms(outer, leaf, cells, key, data_conditions))
             evaluator = self._drop_zero_terms(term, self._align_terms_with_unknown(term, evaluator))

@@ -11,7 +11,7 @@ from hfdsl.errors import ModelError, pluralize, quote_names
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import STORED_VERSION, Expr, Ref, absent_value, all_of, any_of, assigned_condition, if_else
-from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.rewrite import has_any, names_in
 from hfdsl.model.ir.statements import Calibration, Equation, Quantity
 
 # Problems are kept for this many pairs of a model and a fitting block, which is more than most studies have.
@@ -60,7 +60,7 @@ class Problem:
     def depends_on_unknowns(self, expression: Expr) -> bool:
         """Returns whether the expression reads an unknown or a switch, and so cannot be computed from data alone."""
         names = names_in(expression)
-        return not (names.isdisjoint(self.unknowns) and names.isdisjoint(self.switches))
+        return has_any(names, self.unknowns) or not names.isdisjoint(self.switches)
 
 
 def pose_problem(economy: Economy, calibration: Calibration | None = None) -> Problem:
@@ -129,7 +129,7 @@ def _pose_anew(economy: Economy, calibration: Calibration | None) -> Problem:
 
 def _names_in_equations(equations: Iterable[Equation]) -> set[str]:
     """Returns the names that the equations read, leaving out any that cancel between the two sides."""
-    return {name for equation in equations for name in names_in(equation.left - equation.right)}
+    return {name for equation in equations for name in names_in(equation.residual)}
 
 
 def find_dependent_formulas(economy: Economy, unknown: set[str]) -> dict[str, Expr]:

@@ -20,8 +20,7 @@ def has_unbounded_unknown(expression: Expr, problem: Problem) -> bool:
 
     The true value of such an unknown may be zero, in which case its computed value is only rounding error.
     """
-    names = names_in(expression)
-    return any(unknown.bounds == Bounds() for name, unknown in problem.unknowns.items() if name in names)
+    return any(problem.unknowns[name].bounds == Bounds() for name in names_in(expression) if name in problem.unknowns)
 
 
 def common_data_factor(residual: Expr, problem: Problem) -> Expr:

@@ -7,6 +7,7 @@ the value may also be zero, and 2 or -2 (`STRICT`) if it cannot be.
 import numpy as np
 import sympy
 
+from hfdsl.model.ir.algebra import add
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, children, is_op
 from hfdsl.model.ir.statements import IN_LEVELS
 from hfdsl.support.array_types import FloatArray, IntArray
@@ -81,7 +82,7 @@ class Signs:
         terms = sympy.Add.make_args(expression)
         data_terms = [term for term in terms if not self._depends_on_unknowns(term)]
         variable_terms = [term for term in terms if self._depends_on_unknowns(term)]
-        return [*variable_terms, sympy.Add(*data_terms)] if data_terms else variable_terms
+        return [*variable_terms, add(*data_terms)] if data_terms else variable_terms
 
     def of(self, case: GroundedCase, expression: Expr, may_assume: bool = False) -> int:
         """Returns the sign code that `expression` has in all the rows of `case`, or 0 if none is known.
@@ -129,7 +130,7 @@ class Signs:
         """Returns the sign code of a power, from the sign of its base and the kind of its exponent."""
         base_sign = self.of(case, power.base, may_assume)
         if base_sign > 0 or (base_sign and power.exp.is_Integer):
-            return base_sign if power.exp.is_odd else abs(base_sign)
+            return base_sign if base_sign < 0 and power.exp.is_odd else abs(base_sign)
         if not self._depends_on_unknowns(power.base):
             return 0
         is_data = not self._depends_on_unknowns(power.exp)

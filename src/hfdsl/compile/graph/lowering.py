@@ -18,8 +18,11 @@ from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.trace import Trace, Traced
 from hfdsl.compile.kernels.program import Scalar
 from hfdsl.data.evaluation.nonfinite import check_exponents
+from hfdsl.model.ir.algebra import is_shared
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, children, is_op
+from hfdsl.model.ir.rewrite import outer_leaves
 from hfdsl.model.ir.statements import IN_LEVELS, EvaluationError
+from hfdsl.model.ir.visits import once_per_traversal
 from hfdsl.model.operators.table import OPERATORS
 from hfdsl.support.array_types import FloatArray
 from .graph import LOG_ZERO, ExpressionBlock, Graph, ResidualBlock, Total, Unknown
@@ -106,6 +109,7 @@ class Lowering:
             self._totals[grounded_sum, form] = Total(grounded_sum.size, grounded_sum.rank, form == "level", blocks)
         return self._totals[grounded_sum, form]
 
+    @once_per_traversal
     def has_log_form(self, case: GroundedCase, expr: Expr, may_assume: bool) -> bool:
         """Returns whether `expr` can be computed in logs, as a sum of positive terms less another such sum.
 
@@ -118,6 +122,9 @@ class Lowering:
             return all(self.has_log_form(x, x.expression, may_assume=False) for x in case.sums[expr][0].cases)
         if expr.is_Add or expr.is_Mul:
             return all(self.has_log_form(case, operand, may_assume) for operand in children(expr))
+        if is_op(expr, OPAQUE) and is_shared(expr) and any(map(is_shared, outer_leaves(expr.operands[0]))):
+            # Multiplied out along a chain of definitions, the two sums would dwarf their difference.
+            return False
         return is_op(expr, OPAQUE) and self.has_log_form(case, expr.operands[0], may_assume)
 
 
@@ -234,6 +241,7 @@ class _CaseLowering:
         grounded_sum, positions = self._case.sums[leaf]
         return self._block.symbol_for(self._lowering.lower_sum(grounded_sum, form), positions)
 
+    @once_per_traversal
     def _signed_logs(self, expr: Expr, may_assume: bool) -> _SignedLogs:
         """Expands an expression that `has_log_form` into the logs of its positive terms and of its negative terms."""
         if sign := self._sign(expr, may_assume):

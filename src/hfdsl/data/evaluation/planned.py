@@ -20,6 +20,7 @@ from hfdsl.data.arrays.indexing import Segments, spread
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.statistics.group_statistics import reduce_groups
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.exclusions import find_exclusion
 from hfdsl.model.ir.nodes import (
     ANY_VALUE_SET,
     CACHE_SIZE,
@@ -114,7 +115,8 @@ def find_totals(evaluator: BaseEvaluator, leaf: Reduce, row_count: int, is_exact
     `row_count` is the number of rows that read it. If they are few, it does not pay to compute every combination.
     """
     body, economy, shape = leaf.body, evaluator.economy, []
-    if body.kind not in _REDUCERS:
+    # A plan would list every pair for a sum over all but one's own element.
+    if body.kind not in _REDUCERS or find_exclusion(leaf, economy.model):
         return None
     for letter in body.outer_letters:
         if letter.set == ANY_VALUE_SET:

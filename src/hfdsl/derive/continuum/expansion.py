@@ -14,6 +14,7 @@ import sympy
 from hfdsl.derive.symbolic.linear_systems import cancel_fraction, is_identically_zero, simplify_rational
 from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, children, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
+from hfdsl.model.ir.visits import once_per_traversal
 
 # Maps each monomial in the unknowns to its coefficient, which holds none. The constant term has the key 1.
 Polynomial = dict[Expr, Expr]
@@ -244,6 +245,7 @@ class Expansion:
             return polynomial
         return self._evident_polynomial(_cached_cancel_fraction(self._expand_logs(expression)))
 
+    @once_per_traversal
     def _expand_logs(self, expression: Expr) -> Expr:
         """Expands the logs and opaque leaves that hold unknowns, so that what is inside them can cancel."""
         if isinstance(expression, sympy.log) or is_op(expression, OPAQUE):
@@ -252,6 +254,7 @@ class Expansion:
             return expression.func(*map(self._expand_logs, children(expression)))
         return expression
 
+    @once_per_traversal
     def _evident_polynomial(self, expression: Expr) -> Polynomial | None:
         """Returns the expression as a polynomial if it is built of sums, products and small powers, and else None."""
         if not self.varies(expression):

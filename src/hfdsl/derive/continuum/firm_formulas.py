@@ -122,6 +122,7 @@ class FirmFormulas:
         a continuum's firm that it does not run over.
         """
 
+        @cache
         def change(leaf: Leaf) -> Expr:
             if not isinstance(leaf, Reduce) or not self.has_firm(leaf.body.bound_letters):
                 return map_operand_leaves(leaf, change)

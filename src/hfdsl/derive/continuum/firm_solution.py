@@ -8,6 +8,7 @@ where those formulas meet it, and else its formula on the constraint. That is th
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 
 import sympy
 
@@ -101,7 +102,7 @@ def _solve_by_elimination(
     """
     unknowns = {variable.name: variable for variable in variables}
     formulas: dict[str, Expr] = {}
-    residuals = {equation: _expose_unknowns(equation.left - equation.right, unknowns) for equation in equations}
+    residuals = {equation: _expose_unknowns(equation.residual, unknowns) for equation in equations}
     while unknowns or residuals:
         options = []
         for equation, residual in residuals.items():
@@ -130,6 +131,7 @@ def inline_formulas(expression: Expr, formulas: Mapping[str, Expr], model: Check
 def _expose_unknowns(expression: Expr, unknowns: Collection[str]) -> Expr:
     """Unwraps the opaque leaves that hold an unknown, so that SymPy can see it."""
 
+    @cache
     def unwrap(leaf: Leaf) -> Expr:
         is_hiding = is_op(leaf, OPAQUE) and not names_in(leaf).isdisjoint(unknowns)
         return map_leaves(leaf.operands[0], unwrap) if is_hiding else leaf

@@ -39,6 +39,7 @@ from hfdsl.model.ir.rewrite import (
     replace_leaves,
     substitute_indices,
 )
+from hfdsl.model.ir.visits import once_per_traversal
 from .expansion import Expansion
 from .expectation import expected_value
 from .regions import split_integrand
@@ -124,6 +125,7 @@ def _in_standard_draws(firm: IndexLetter, integrand: Expr) -> tuple[Expr, list[E
     return _with_exact_tails(integrand), draws
 
 
+@once_per_traversal
 def _with_exact_tails(expression: Expr) -> Expr:
     """Rewrites `ndtri(ndtr(x))` as `x`, and `1 - ndtr(x)` as `ndtr(-x)`, since `ndtr(x)` rounds to 1 far out.
 
@@ -183,6 +185,7 @@ def _swap_with_inner_sum(
     return intercept + build_reduction("sum", bound, outer_conditions, term)
 
 
+@once_per_traversal
 def _is_linear_in(expression: Expr, leaf: Leaf) -> bool:
     """Returns whether the expression is `a + b * leaf`, where `a` and `b` do not hold the leaf."""
     holding = [operand for operand in operands_of(expression) if leaf in leaves_outside_reductions(operand)]
@@ -195,6 +198,7 @@ def _is_linear_in(expression: Expr, leaf: Leaf) -> bool:
     return not holding or (is_linear_operation and all(_is_linear_in(operand, leaf) for operand in holding))
 
 
+@once_per_traversal
 def _linear_part(expression: Expr, leaf: Leaf, replacement: Expr) -> Expr:
     """Returns `b * replacement` for an expression that is `a + b * leaf`."""
     if expression == leaf:

@@ -192,7 +192,7 @@ class _Integrator:
         is_planner = any(
             x.origin.span == equation.origin.span and not find_participations(x, model) for x in model.maximizations
         )
-        needs_scaling = is_planner and has_boundary_term(equation.left - equation.right)
+        needs_scaling = is_planner and has_boundary_term(equation.residual)
         return divide_by_magnitude(integrated) if needs_scaling else integrated
 
     def _integrate_complementarity(self, pair: Complementarity) -> Complementarity:

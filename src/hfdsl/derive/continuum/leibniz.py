@@ -46,7 +46,7 @@ def divide_by_magnitude(condition: Equation) -> Equation:
     As a cutoff moves out into a tail, all the terms tend to zero, and they are exactly zero beyond the range of the
     draws. Without the division, the solver would take such a point for a solution.
     """
-    residual = condition.left - condition.right
+    residual = condition.residual
     size = opaque(_map_operations(magnitude(residual), _abs_as_branches))
     return replace(condition, left=residual / size, right=ZERO)
 

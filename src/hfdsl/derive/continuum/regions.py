@@ -36,6 +36,7 @@ from hfdsl.model.ir.nodes import (
     operands_of,
 )
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves, outer_leaves
+from hfdsl.model.ir.visits import once_per_traversal
 from .expansion import (
     Expansion,
     ExponentialTerm,
@@ -118,6 +119,7 @@ def _tested_operands(leaf: Leaf) -> tuple[Expr, ...]:
     return leaf.operands if is_op(leaf, *CONNECTIVES) else ()
 
 
+@once_per_traversal
 def _find_first_test(expression: Expr, expansion: Expansion) -> Expr | None:
     """Returns the next condition in `expression` to split on, or None if there is none left.
 

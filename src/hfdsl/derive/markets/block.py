@@ -84,7 +84,7 @@ class LinearizedBlock:
             firm = self._find_equation_firm(equation, firm_by_variable)
             if firm is None:
                 continue
-            for ref, _ in find_references(equation.left - equation.right, self.market.variables, {}):
+            for ref, _ in find_references(equation.residual, self.market.variables, {}):
                 known = [ancestor for index in ref.indices for ancestor in ancestry(index, self.model.sets)]
                 if all(index in known for index in firm):
                     firm_by_variable.setdefault(ref.target, as_declared(firm, ref))
@@ -107,7 +107,7 @@ class LinearizedBlock:
         Among the firms whose variables the equation reads, this is the first that the equation's own letters identify.
         A firm that a sum runs over does not count. Only the variables in `firm_by_variable` are considered.
         """
-        firms = self._firms_read(equation.left - equation.right, firm_by_variable)
+        firms = self._firms_read(equation.residual, firm_by_variable)
         return next((firm for firm in firms if _is_identified_by(firm, equation.domain.letters)), None)
 
     def firm_of(self, ref: Ref) -> Firm | None:
@@ -166,7 +166,7 @@ class LinearizedBlock:
         """Whether no sum of the block reads a variable in which rivals respond, so that no response feeds back."""
         holds_prices = self.conduct.word in PRICE_CONDUCTS
         held = {x.target for x in ((self.market.price, *self.controls[1:]) if holds_prices else self.controls)}
-        sums = (x for equation in self.equations for x in all_leaves(equation.left - equation.right))
+        sums = (x for equation in self.equations for x in all_leaves(equation.residual))
         read = {name for x in sums if isinstance(x, Reduce) for name in names_in(x)}.intersection(self.variables)
         return read <= held and (not holds_prices or self.holds_price == ONE)
 

@@ -6,6 +6,7 @@ A closed bound, as in `var y >= 0`, is treated as a constraint with a multiplier
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
+from weakref import WeakKeyDictionary
 
 import sympy
 
@@ -17,6 +18,9 @@ from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Market,
 # How far a value may be beyond its bound, relative to the two. A value that equations put exactly on the bound misses
 # it by the solver's error, which must not be refused.
 _CROSSING_TOLERANCE = 1e-9
+
+# Differentiation asks about every part of a template, and each answer rests on those for the parts below.
+_POSITIVITY_BY_MODEL: WeakKeyDictionary[CheckedModel, dict[tuple[Expr, bool], bool]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,13 @@ def is_assumed_positive(model: CheckedModel, expr: Expr, strict: bool = False) -
     more things are assumed positive: a parameter, a power whose exponent is not an integer, and a sum of positive terms
     over a set, although the set may be empty.
     """
+    known = _POSITIVITY_BY_MODEL.setdefault(model, {})
+    if (expr, strict) not in known:
+        known[expr, strict] = _deduce_positivity(model, expr, strict)
+    return known[expr, strict]
+
+
+def _deduce_positivity(model: CheckedModel, expr: Expr, strict: bool) -> bool:
     if isinstance(expr, Ref):
         variable = model.quantities.get(expr.target)
         if expr.version or variable is None or variable.role != "var":

@@ -114,7 +114,7 @@ class MarketConduct:
         market, summed = self.market, set[Index]()
         traded = {ref.target: ref for ref in (market.quantity, market.price)}
         for equation in market.equations:
-            for ref, _ in find_references(equation.left - equation.right, traded, {}):
+            for ref, _ in find_references(equation.residual, traded, {}):
                 pairs = zip(traded[ref.target].indices, ref.indices, strict=True)
                 summed |= {letter for letter, x in pairs if not letters_in_index(x) <= set(equation.domain.letters)}
         return tuple(letter for letter in market.rows.letters if letter in summed or not summed)[:1]

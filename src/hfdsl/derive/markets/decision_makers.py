@@ -121,5 +121,5 @@ class MarketDecisionMakers:
     def _has_production_function(self, problem: Maximization) -> bool:
         """Returns whether a constraint ties the quantity to a choice outside the market, such as labor."""
         inputs = {x.ref.target for x in problem.choices}.difference(self._market.variables)
-        names_by_constraint = [names_in(x.left - x.right) for x in problem.constraints]
+        names_by_constraint = [names_in(x.residual) for x in problem.constraints]
         return any(self._market.quantity.target in names and names & inputs for names in names_by_constraint)

@@ -5,6 +5,7 @@ back into an ordinary reference afterwards.
 """
 
 from collections.abc import Callable, Collection, Iterator
+from functools import cache
 
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import (
@@ -18,6 +19,7 @@ from hfdsl.model.ir.rewrite import (
     outer_leaves,
 )
 from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.visits import once_per_leaf
 from .block import Firm, LinearizedBlock
 
 _HELD_VERSION = "#held"
@@ -34,6 +36,7 @@ def release_held(expr: Expr) -> Expr:
     return inline_references(expr, held_names, lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION)
 
 
+@once_per_leaf
 def find_held_sums(expr: Expr, block: LinearizedBlock) -> Iterator[Reduce]:
     """Yields the sums in the expression, at any depth, that read the market's variables but do not respond."""
     for leaf in outer_leaves(expr):
@@ -58,6 +61,7 @@ def hold_sums(
     def rewrite(template: Expr, enclosing: tuple[IndexLetter, ...]) -> Expr:
         return map_leaves(template, lambda leaf: rewrite_leaf(leaf, enclosing))
 
+    @cache
     def rewrite_leaf(leaf: Leaf, enclosing: tuple[IndexLetter, ...]) -> Expr:
         if names_in(leaf).isdisjoint(variables) or not any(isinstance(x, Reduce) for x in all_leaves(leaf)):
             return leaf
@@ -89,7 +93,7 @@ class HeldAggregates:
         self._firm_letters = {letter for index in firm for letter in letters_in_index(index)}
         self._firm_ancestors = {x for index in firm for x in ancestry(index, self._sets)[1:]}
         self._sets_with_rivals = {x.set for letter in self._firm_letters for x in ancestry(letter, self._sets)}
-        residuals = (equation.left - equation.right for equation in block.market.equations)
+        residuals = (equation.residual for equation in block.market.equations)
         self._held_in_market = {total.body for residual in residuals for total in find_held_sums(residual, block)}
 
     def _is_aggregate(self, total: Reduce, enclosing: tuple[IndexLetter, ...]) -> bool:

@@ -59,6 +59,7 @@ from hfdsl.model.ir.rewrite import (
     substitute_indices,
 )
 from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.visits import once_per_leaf
 from .bounds import is_assumed_positive
 
 
@@ -230,6 +231,7 @@ def _reads_summed_element(expr: Expr, continua: Collection[str]) -> bool:
     return any(map(is_summation_letter, _continuum_letters(expr, continua)))
 
 
+@once_per_leaf
 def _find_jumps(expr: Expr, continua: Collection[str]) -> Iterator[Op]:
     """Yields the inequalities at which the expression may jump, from one element of a continuum to the next."""
     for leaf in outer_leaves(expr):
@@ -268,6 +270,7 @@ def _is_zero_at_cutoff(summand: Expr, inequality: Op) -> bool:
     return any(x in (gap, -gap) for x in factors) and not may_be_infinite
 
 
+@once_per_leaf
 def _references_and_sums(expr: Expr) -> Iterator[Leaf]:
     """Yields the references and reductions whose values the expression reads, outside any reduction."""
     for leaf in outer_leaves(expr):

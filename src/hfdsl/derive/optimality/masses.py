@@ -13,6 +13,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO, Expr, Key, Ref, children, is_op, is_sum
 from hfdsl.model.ir.rewrite import build_reduction, names_in, open_reduction, substitute_indices
 from hfdsl.model.ir.statements import Complementarity, Domain, Equation
+from hfdsl.model.ir.visits import once_per_traversal
 
 
 def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
@@ -80,6 +81,7 @@ def _divide_sides(first: Expr, second: Expr, mass: Ref) -> tuple[Expr, Expr] | N
     return None if first_quotient is None or second_quotient is None else (first_quotient, second_quotient)
 
 
+@once_per_traversal
 def _divide_exactly(expr: Expr, mass: Expr) -> Expr | None:
     """Returns `expr / mass` with `mass` cancelled, or None if it is not a factor of every term.
 

@@ -59,7 +59,7 @@ def _can_vary_for_one_row(
     cell or a sum over cells, and must have no index that the choice lacks.
     """
     for constraint in problem.constraints:
-        for occurrence in differentiate_by_occurrence(constraint.left - constraint.right, [chosen.ref.target], model):
+        for occurrence in differentiate_by_occurrence(constraint.residual, [chosen.ref.target], model):
             pairs = zip(occurrence.ref.indices, chosen.ref.indices, strict=True)
             is_same_cell = all(index == wanted or index in occurrence.bound for index, wanted in pairs)
             if not is_same_cell or not set(constraint.domain.letters) <= set(chosen.domain.letters):
@@ -78,7 +78,7 @@ def _derive_curvature(
     """
     constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(rows.letters)]
     margins = {market.margin_name: model.quantities[market.margin_name] for market in model.markets}
-    residuals = [inline_quantities(x.left - x.right, margins) for x in (*conditions.values(), *constraints)]
+    residuals = [inline_quantities(x.residual, margins) for x in (*conditions.values(), *constraints)]
     sets_read = {index.set for residual in residuals for leaf in all_leaves(residual) for index in leaf.indices}
     if model.continua.isdisjoint(rows.sets) and not model.continua.isdisjoint(sets_read):
         return None

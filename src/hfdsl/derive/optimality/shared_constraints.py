@@ -28,6 +28,7 @@ from hfdsl.model.ir.rewrite import (
     substitute_indices,
 )
 from hfdsl.model.ir.statements import Equation, Maximization
+from hfdsl.model.ir.visits import once_per_leaf
 
 # The base in which a row's positions in several sets are the digits of one number. It must exceed any set's size, and
 # two such digits must fit exactly in the 53 bits of a double.
@@ -70,6 +71,7 @@ def _find_problem_ownerships(problem: Maximization, model: CheckedModel) -> list
     return [x for x in common if letters_in(x.is_owned) <= set(letters)]
 
 
+@once_per_leaf
 def _input_leaves(expr: Expr, variables: Collection[str]) -> Iterator[Leaf]:
     """Yields the leaves of `expr`. An operation that reads one of the `variables` is replaced by its own leaves."""
     for leaf in outer_leaves(expr):
@@ -88,7 +90,7 @@ def _find_copies(
     constraint's variables. That letter must also not be fixed at one element by a condition.
     """
     variables = {x.name for x in model.quantities_with_role("var")}
-    leaves = list(_input_leaves(constraint.left - constraint.right, variables))
+    leaves = list(_input_leaves(constraint.residual, variables))
     indices = [x for leaf in leaves if not names_in(leaf).isdisjoint(variables) for x in leaf.indices]
     equalities = [x.operands for x in constraint.domain.conditions if is_op(x, "==")]
     fixed_keys = [key for key, value in equalities if not letters_in(value)]

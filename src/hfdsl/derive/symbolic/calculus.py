@@ -12,7 +12,21 @@ from typing import Generic, TypeAlias, TypeVar
 import sympy
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Leaf, Op, Reduce, children, if_else, is_op, is_sum, opaque
+from hfdsl.model.ir.algebra import add, divide, logarithm, multiply, raise_to, shared, subtract
+from hfdsl.model.ir.nodes import (
+    ONE,
+    ZERO,
+    Expr,
+    IndexLetter,
+    Leaf,
+    Op,
+    Reduce,
+    children,
+    if_else,
+    is_op,
+    is_sum,
+    opaque,
+)
 from hfdsl.model.ir.rewrite import build_reduction, open_reduction
 from hfdsl.model.operators.table import OPERATORS
 
@@ -22,7 +36,7 @@ LinearForm: TypeAlias = dict[FormKey, Expr]
 
 def scale_form(form: LinearForm[FormKey], factor: Expr) -> LinearForm[FormKey]:
     """Returns the linear form with each coefficient multiplied by `factor`."""
-    return {key: factor * coefficient for key, coefficient in form.items()} if factor != ZERO else {}
+    return {key: multiply(factor, coefficient) for key, coefficient in form.items()} if factor != ZERO else {}
 
 
 def add_forms(forms: Iterable[LinearForm[FormKey]]) -> LinearForm[FormKey]:
@@ -30,7 +44,7 @@ def add_forms(forms: Iterable[LinearForm[FormKey]]) -> LinearForm[FormKey]:
     total: LinearForm[FormKey] = {}
     for form in forms:
         for key, coefficient in form.items():
-            total[key] = total.get(key, ZERO) + coefficient
+            total[key] = add(total[key], coefficient) if key in total else coefficient
     return {key: coefficient for key, coefficient in total.items() if coefficient != ZERO}
 
 
@@ -71,19 +85,26 @@ class Differential(Generic[FormKey]):
     def _differentiate(self, expr: Expr) -> LinearForm[FormKey]:
         """Returns the expression's differential, by the rules for sums, products, powers, `log` and `exp`."""
         if isinstance(expr, Leaf):
-            return self.differentiate_leaf(expr)
+            return {key: shared(coefficient) for key, coefficient in self.differentiate_leaf(expr).items()}
         args = children(expr)
         if expr.is_Add:
             return add_forms(map(self.of, args))
         if expr.is_Mul:
             varying = {i: form for i, form in enumerate(map(self.of, args)) if form}
-            return add_forms(scale_form(form, sympy.Mul(*args[:i], *args[i + 1 :])) for i, form in varying.items())
+            return add_forms(scale_form(form, multiply(*args[:i], *args[i + 1 :])) for i, form in varying.items())
         if expr.is_Pow:
             base, exponent = args
             if self._is_positive(base):
                 return scale_form(self.of_log(expr), expr)
-            through_exponent = scale_form(self.of(exponent), expr * sympy.log(base)) if self.of(exponent) else {}
-            return add_forms([scale_form(self.of(base), exponent * base ** (exponent - 1)), through_exponent])
+            through_exponent = (
+                scale_form(self.of(exponent), multiply(expr, logarithm(base))) if self.of(exponent) else {}
+            )
+            return add_forms(
+                [
+                    scale_form(self.of(base), multiply(exponent, raise_to(base, subtract(exponent, ONE)))),
+                    through_exponent,
+                ]
+            )
         if isinstance(expr, sympy.log):
             return self.of_log(args[0])
         return scale_form(self.of(args[0]), expr) if isinstance(expr, sympy.exp) else {}
@@ -122,12 +143,14 @@ class Differential(Generic[FormKey]):
             return add_forms(map(self.of_log, args))
         if expr.is_Pow:
             base, exponent = args
-            through_exponent = scale_form(self.of(exponent), sympy.log(base)) if self.of(exponent) else {}
+            through_exponent = scale_form(self.of(exponent), logarithm(base)) if self.of(exponent) else {}
             return add_forms([scale_form(self.of_log(base), exponent), through_exponent])
         if isinstance(expr, sympy.exp):
             return self.of(args[0])
         if is_op(expr, "if"):
             return if_else_form(expr.operands[0], *map(self.of_log, expr.operands[1:]))
         if expr.is_Add and self._is_positive(expr):
-            return add_forms(scale_form(form, opaque(term / expr)) for term in args if (form := self.of_log(term)))
-        return scale_form(self.of(expr), 1 / expr) if self.of(expr) else {}
+            return add_forms(
+                scale_form(form, opaque(divide(term, expr))) for term in args if (form := self.of_log(term))
+            )
+        return scale_form(self.of(expr), divide(ONE, expr)) if self.of(expr) else {}

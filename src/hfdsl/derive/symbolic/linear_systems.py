@@ -14,8 +14,10 @@ from functools import cache
 
 import sympy
 
+from hfdsl.model.ir.algebra import tree_size
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, children, fingerprint, if_else, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.visits import once_per_traversal
 from .calculus import FormKey, LinearForm, add_forms, scale_form
 
 # The most nodes in an expression that is factored. A higher limit gives shorter formulas, but factoring takes most of
@@ -85,7 +87,7 @@ def _find_pivot(equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[For
         if equations[row][key].is_Number or in_row[row] == 1 or in_column[key] == 1:
             return row, key
     if entries and len(unknowns) > _MAX_CRAMER_UNKNOWNS:
-        return min(entries, key=lambda entry: _count_nodes(equations[entry[0]][entry[1]]))
+        return min(entries, key=lambda entry: tree_size(equations[entry[0]][entry[1]]))
     return None
 
 
@@ -114,6 +116,7 @@ def _solve_by_cramer(
     return solution
 
 
+@once_per_traversal
 def divide_termwise(expr: Expr, divisor: Expr) -> Expr:
     """Returns `expr / divisor`, with the division moved into each term of a sum and each branch of an `if`.
 
@@ -127,10 +130,6 @@ def divide_termwise(expr: Expr, divisor: Expr) -> Expr:
         return if_else(expr.operands[0], *(divide_termwise(branch, divisor) for branch in expr.operands[1:]))
     factors = [factor for factor in children(expr) if divisor in all_leaves(factor)] if expr.is_Mul else []
     return expr / factors[0] * divide_termwise(factors[0], divisor) if len(factors) == 1 else expr / divisor
-
-
-def _count_nodes(expr: Expr) -> int:
-    return 1 + sum(map(_count_nodes, children(expr)))
 
 
 @contextmanager
@@ -155,7 +154,7 @@ def simplify_rational(expr: Expr) -> Expr:
         # An opaque share `term / total` times its own total is just the term.
         if is_op(factor, OPAQUE) and any(1 / x in expr.args for x in children(factor.operands[0]) if x.is_Pow):
             return simplify_rational(expr / factor * factor.operands[0])
-    size = _count_nodes(expr)
+    size = tree_size(expr)
     # One operation on two atoms is as simple as it can be.
     if size <= 3:
         return expr
@@ -165,13 +164,13 @@ def simplify_rational(expr: Expr) -> Expr:
     if len(meanings) > _MAX_FACTORED_SYMBOLS or not rational.has(sympy.Add):
         return expr
     factored = sympy.factor(sympy.cancel(rational)).xreplace(meanings)
-    return factored if _count_nodes(factored) <= size else expr
+    return factored if tree_size(factored) <= size else expr
 
 
 def cancel_fraction(expr: Expr) -> Expr:
     """Returns the expression as one fraction in lowest terms, or unchanged if it is too large to try."""
     rational, meanings = _as_rational_function(expr)
-    is_small = _count_nodes(rational) <= 4 * _MAX_FACTORED_SIZE and len(meanings) <= 2 * _MAX_FACTORED_SYMBOLS
+    is_small = tree_size(rational) <= 4 * _MAX_FACTORED_SIZE and len(meanings) <= 2 * _MAX_FACTORED_SYMBOLS
     return sympy.cancel(rational).xreplace(meanings) if is_small else expr
 
 

@@ -27,6 +27,7 @@ from hfdsl.model.ir.rewrite import (
 )
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Market
+from hfdsl.model.ir.visits import once_per_leaf, once_per_traversal
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .decision_makers import MarketBehavior, find_conduct_branches, find_separating_indices, is_traded, locate_chooser
@@ -127,6 +128,7 @@ class SmallFirm:
         # An objective that is nothing but such sums, as an industry's profit is, has to move. Sums inside them do not.
         return given_sums - {leaf.body for leaf in _outermost_sums(objective)}
 
+    @once_per_traversal
     def _reads_firm_variable(self, expression: Expr, given_sums: set[ReductionBody]) -> bool:
         """Returns whether the template reads one of `variables` anywhere outside the given sums."""
         for leaf in outer_leaves(expression):
@@ -143,6 +145,7 @@ def _summed_indices(firm: _FirmIndices, outer_letters: Sequence[IndexLetter]) ->
     return [index for index in firm if not letters_in_index(index) <= set(outer_letters)]
 
 
+@once_per_leaf
 def _outermost_sums(expression: Expr) -> Iterator[Reduce]:
     """Yields the template's reductions that stand inside no other."""
     for leaf in outer_leaves(expression):

@@ -24,6 +24,7 @@ from hfdsl.model.ir.exclusions import as_sum_of_logs
 from hfdsl.model.ir.nodes import EQUALITIES, OPAQUE, Expr, Op, Reduce, Ref, all_of, children, if_else, is_op, is_sum
 from hfdsl.model.ir.rewrite import names_in, outer_leaves
 from hfdsl.model.ir.statements import EvaluationError
+from hfdsl.model.ir.visits import once_per_traversal
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .decision_makers import TakenAsGiven
 from .rows import DECISION_MAKER, DeviationRows, SumTerms
@@ -206,6 +207,7 @@ class TapedSystemBuilder:
         moving = np.flatnonzero(cells.keys[positions] == keys)
         return moving, cells.variables[positions[moving]]
 
+    @once_per_traversal
     def _may_move(self, expression: Expr, rows: Evaluator, given: TakenAsGiven) -> BoolArray:
         """Returns, for each of `rows`, whether a deviation may change the value of `expression`.
 

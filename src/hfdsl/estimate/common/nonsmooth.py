@@ -7,12 +7,14 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import COMPARISONS, CONNECTIVES, Expr, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
 from hfdsl.model.ir.statements import Equation
+from hfdsl.model.ir.visits import once_per_traversal
 from hfdsl.model.operators.table import STEP_FUNCTIONS
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_nonsmooth_leaf
 
 _PIECEWISE_CONSTANT = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
 
 
+@once_per_traversal
 def has_steps(model: CheckedModel, expression: Expr, depends_on_unknowns: Callable[[Expr], bool]) -> bool:
     """Returns whether some part of the expression is a step function of the unknowns.
 
@@ -39,6 +41,7 @@ def has_kinks(problem: Problem) -> bool:
     return any(is_op(leaf, "if") and problem.depends_on_unknowns(leaf.operands[0]) for leaf in leaves)
 
 
+@once_per_traversal
 def _differentiable_names(expression: Expr) -> set[str]:
     """Returns the names that the expression reads outside comparisons, step functions and conditions."""
     names: set[str] = set()

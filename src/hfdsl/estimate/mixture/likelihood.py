@@ -18,6 +18,7 @@ from hfdsl.estimate.common.groups import observation_groups, split_by_group
 from hfdsl.estimate.common.parameters import ParameterSpace, freed_values
 from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.ir.nodes import Expr, Leaf, children
+from hfdsl.model.ir.visits import once_per_traversal
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from .batched_newton import LocalMaxima, maximize_batch
 from .log_density import LogDensity
@@ -117,6 +118,7 @@ class SeparableLikelihood:
         """
         return self.density.compile([self.density.formula], 2, np.arange(len(self.problems)))
 
+    @once_per_traversal
     def varies_by_row(self, expression: Expr) -> bool:
         """Returns whether the expression reads data that differ between the observations of some problem."""
         if self.density.depends_on_unknowns(expression):

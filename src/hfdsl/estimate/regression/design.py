@@ -58,6 +58,7 @@ from hfdsl.model.ir.rewrite import (
     open_reduction,
     outer_leaves,
 )
+from hfdsl.model.ir.visits import once_per_traversal
 from hfdsl.support.array_types import FloatArray, IntArray
 
 # Maps one group's point to a value for each of some rows, and to their Jacobian, of shape (rows, slots).
@@ -130,6 +131,7 @@ class RegressionUnknowns:
         """Returns the freed parameters whose values the template reads, directly or through formulas."""
         return self._freed_names_read(self._inline_formulas(template))
 
+    @once_per_traversal
     def _freed_names_read(self, template: Expr) -> set[str]:
         """Returns the freed parameters that the template refers to, other than to ask whether a cell exists."""
         names: set[str] = set()
@@ -141,6 +143,7 @@ class RegressionUnknowns:
                 names.update(*map(self._freed_names_read, operands))
         return names
 
+    @once_per_traversal
     def _require_all_regressors(self, template: Expr) -> Expr:
         """Rewrites sums over regressors, as in `sum(b[v] * x[v, f] for v in input)`, so that they skip no term.
 

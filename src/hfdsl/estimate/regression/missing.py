@@ -16,6 +16,7 @@ from hfdsl.data.evaluation.base import BaseEvaluator
 from hfdsl.data.evaluation.nonfinite import Subexpression, walk_nonfinite
 from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, lookup_keys, outer_leaves
+from hfdsl.model.ir.visits import once_per_leaf
 from hfdsl.support.array_types import IntArray
 
 # The kinds of cause, from the most basic: a table has no row, the row's cell is empty, or a formula gives no value.
@@ -119,6 +120,7 @@ def _is_data_column(expression: Expr) -> bool:
     return isinstance(expression, Column) or is_op(expression, "column")
 
 
+@once_per_leaf
 def _data_columns_in(formula: Expr) -> Iterator[Leaf]:
     """Yields the leaves that read a column of a table, also inside operations."""
     for leaf in outer_leaves(formula):

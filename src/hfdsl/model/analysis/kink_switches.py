@@ -40,6 +40,7 @@ from hfdsl.model.ir.rewrite import (
     substitute_indices,
 )
 from hfdsl.model.ir.statements import Domain, Equation, Maximization, Quantity
+from hfdsl.model.ir.visits import once_per_leaf
 from .decisions import movable_names, with_problems_rewritten
 from .kinks import Kink, comparison_gap, find_kinks, is_comparison
 
@@ -234,6 +235,7 @@ def _side_parameter(test: Op) -> tuple[Ref, int]:
     return Ref(f"#side {name}", order), sign
 
 
+@once_per_leaf
 def _indices_read(expression: Expr) -> Iterator[Index]:
     """Yields the letters, and parents of letters, that stand as indices. For `y[t + 1]` that is `t`."""
     for leaf in outer_leaves(expression):

@@ -35,6 +35,7 @@ from hfdsl.model.ir.rewrite import (
     substitute_indices,
 )
 from hfdsl.model.ir.statements import Domain, Maximization
+from hfdsl.model.ir.visits import once_per_leaf
 from .decisions import Participation, find_participations, locate_decision_maker, movable_names
 from .separability import find_matching_index
 
@@ -125,7 +126,7 @@ def _kinks_in_market(participation: Participation, movable: Collection[str], mod
     """
     rows = participation.market.rows
     for equation in participation.market.equations:
-        for kink in _kinks_in(equation.left - equation.right, equation.domain, movable, model):
+        for kink in _kinks_in(equation.residual, equation.domain, movable, model):
             letters = letters_in(kink.test)
             to_rows = {x: index for x in letters if (index := find_matching_index(rows.letters, x, model)) is not None}
             if len(to_rows) == len(letters):
@@ -141,6 +142,7 @@ def _branches_meet(test: Op, value: Expr, otherwise: Expr) -> bool:
     return value - otherwise in (gap, -gap, 2 * gap, -2 * gap)
 
 
+@once_per_leaf
 def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model: CheckedModel) -> Iterator[Kink]:
     """Yields a kink for each comparison, `floor` or `ceil` in `expression` that reads a variable in `movable`.
 

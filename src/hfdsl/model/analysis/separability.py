@@ -3,8 +3,16 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import Expr, Index, Key, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import names_in, open_reduction, outer_leaves, substitute_in_index
+from hfdsl.model.ir.nodes import Expr, Index, Key, Leaf, Reduce, Ref, is_op
+from hfdsl.model.ir.rewrite import (
+    has_any,
+    letters_in,
+    letters_in_index,
+    names_in,
+    open_reduction,
+    outer_leaves,
+    substitute_in_index,
+)
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Equation
 
@@ -26,27 +34,35 @@ def find_matching_index(indices: Sequence[Index], wanted: Index, model: CheckedM
 
 
 def find_references(expression: Expr, variables: Collection[str], ties: Ties) -> Iterator[tuple[Ref, Ties]]:
-    """Yields each reference in `expression` to one of the `variables`, with the ties that hold where it stands.
+    """Yields each distinct reference in `expression` to one of the `variables`, with the ties that hold there.
 
     It looks inside operations and sums, and gives each sum fresh letters. A tie maps an index inside a sum to the outer
     index that the sum's condition makes it equal: `for g in s` ties the sector of `g` to `s`. The argument `ties` has
     the ties of any sums around `expression`, and is `{}` if there are none.
     """
-    for leaf in outer_leaves(expression):
-        if names_in(leaf).isdisjoint(variables):
-            continue
-        if isinstance(leaf, Ref) and leaf.target in variables:
-            yield leaf, ties
-        for operand in leaf.operands:
-            yield from find_references(operand, variables, ties)
-        if isinstance(leaf, Reduce):
-            _, conditions, summand = open_reduction(leaf)
-            inner_ties = dict(ties)
-            for inner, outer in (condition.operands for condition in conditions if is_op(condition, "==")):
-                if isinstance(inner, Key) and isinstance(outer, Key):
-                    inner_ties[inner.indices[0]] = substitute_in_index(outer.indices[0], ties)
-            for template in (summand, *conditions):
-                yield from find_references(template, variables, inner_ties)
+    seen: set[tuple[Leaf, tuple[tuple[Index, Index], ...]]] = set()
+
+    def search(template: Expr, ties: Ties) -> Iterator[tuple[Ref, Ties]]:
+        for leaf in outer_leaves(template):
+            # A leaf is searched again only if the ties of its own letters differ.
+            key = leaf, tuple(x for x in ties.items() if letters_in_index(x[0]) <= letters_in(leaf))
+            if key in seen or not has_any(names_in(leaf), variables):
+                continue
+            seen.add(key)
+            if isinstance(leaf, Ref) and leaf.target in variables:
+                yield leaf, ties
+            for operand in leaf.operands:
+                yield from search(operand, ties)
+            if isinstance(leaf, Reduce):
+                _, conditions, summand = open_reduction(leaf)
+                inner_ties = dict(ties)
+                for inner, outer in (condition.operands for condition in conditions if is_op(condition, "==")):
+                    if isinstance(inner, Key) and isinstance(outer, Key):
+                        inner_ties[inner.indices[0]] = substitute_in_index(outer.indices[0], ties)
+                for part in (summand, *conditions):
+                    yield from search(part, inner_ties)
+
+    return search(expression, ties)
 
 
 def is_separable_by(
@@ -59,7 +75,7 @@ def is_separable_by(
     """
     for equation in equations:
         equation_element = find_matching_index(equation.domain.letters, index, model)
-        for ref, ties in find_references(equation.left - equation.right, variables, {}):
+        for ref, ties in find_references(equation.residual, variables, {}):
             letters = model.domain_of(ref.target).letters
             declared_element = find_matching_index(letters, index, model)
             if equation_element is None or declared_element is None:

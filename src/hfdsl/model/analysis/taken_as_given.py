@@ -64,9 +64,12 @@ class _Link:
 
 def _subexpressions(expression: Expr) -> Iterator[Expr]:
     """Yields the expression and all that it holds, also the operands of operations and reductions."""
-    yield expression
-    for child in expression.body.operands if isinstance(expression, Reduce) else operands_of(expression):
-        yield from _subexpressions(child)
+    pending, seen = [expression], set()
+    while pending:
+        if (part := pending.pop()) not in seen:
+            seen.add(part)
+            yield part
+            pending += reversed(part.body.operands if isinstance(part, Reduce) else operands_of(part))
 
 
 def _expanded_terms(expression: Expr, name: str) -> Iterator[tuple[Expr, ...]]:
@@ -116,7 +119,7 @@ class TakenAsGivenCheck:
     def _find_exogenous(self) -> set[str]:
         """Returns the variables that equations determine from parameters alone, such as a numeraire."""
         equations = [
-            (x.domain.sets, names_in(x.left - x.right) & self._variables)
+            (x.domain.sets, names_in(x.residual) & self._variables)
             for x in self._model.equations
             if not x.domain.conditions
         ]
@@ -198,7 +201,7 @@ class TakenAsGivenCheck:
         must belong to the same decision maker, and must not be in `set_elsewhere`, which names the variables that
         something else determines. If several qualify, only one that is the equation's whole left side counts.
         """
-        gap = equation.left - equation.right
+        gap = equation.residual
         sources = sorted(names_in(gap) & controlled.keys())
         uncontrolled = (names_in(gap) & self._variables) - controlled.keys()
         decision_makers = {
@@ -284,7 +287,7 @@ class TakenAsGivenCheck:
         if problem.domain.letters or self._markets:
             return None
         market_equations = [equation for market in model.markets for equation in market.equations]
-        gaps = [equation.left - equation.right for equation in (*model.equations, *market_equations)]
+        gaps = [equation.residual for equation in (*model.equations, *market_equations)]
         other_problems = [x for x in model.maximizations if x is not problem]
         for name in sorted(x for x in self._chosen if not self._has_diminishing_value(x)):
             is_tax = any(self._is_taxed_price(x, name) for gap in gaps for x in _subexpressions(gap))

@@ -11,6 +11,7 @@ from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Column, Expr, Op, Ref, all_of, any_of, conjuncts, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, lookup_keys, outer_leaves
 from hfdsl.model.ir.statements import Domain, Origin, Selection
+from hfdsl.model.ir.visits import once_per_leaf
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.syntax import ast
@@ -169,6 +170,7 @@ def _with_row_filters(regression: Regression, line: ast.Clause, scope: Scope, re
     return replace(regression, observations=observations, filters=tuple(filters))
 
 
+@once_per_leaf
 def _data_leaves(expression: Expr) -> Iterator[Expr]:
     """Yields the parameters and data columns that an expression reads, outside its sums and its conditions."""
     for leaf in outer_leaves(expression):

@@ -13,11 +13,39 @@ from typing import Any, cast
 import sympy
 from sympy.core.basic import ordering_of_classes
 
-from .nodes import CACHE_SIZE, ONE, ZERO, Expr, children, is_constant
+from .nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, children, is_constant, is_op, opaque
 
 _CLASS_RANKS = {name: rank for rank, name in enumerate(ordering_of_classes)}
 _ONE_ARGUMENT = sympy.FiniteSet(1)
 _NOT_REAL = (sympy.nan, sympy.zoo, sympy.I)
+# The most nodes that a definition is written out with. Below it, terms of different definitions can cancel and printed
+# equations show them in full, as formulas of a few lines should. Above it, SymPy's visits to each node add up.
+_MAX_UNSHARED_SIZE = 250
+# A fraction with more bits than this is far beyond a double's precision, and repeated squaring would double them.
+_MAX_EXACT_BITS = 4096
+
+
+@lru_cache(CACHE_SIZE)
+def tree_size(expression: Expr) -> int:
+    """Returns the number of nodes that SymPy sees. A repeated subexpression counts each time, and a leaf as one."""
+    return 1 + sum(map(tree_size, expression.args))
+
+
+def shared(value: Expr) -> Expr:
+    """Returns a `value` that may be used many times, as one opaque leaf if it is large.
+
+    SymPy treats an expression as a tree, which doubles with each definition that uses the one before twice. It does not
+    look into a leaf, and every stage works on a leaf once, however often it is used.
+    """
+    number, rest = value.as_coeff_Mul()
+    if isinstance(number, sympy.Rational) and max(abs(number.p), number.q).bit_length() > _MAX_EXACT_BITS:
+        value = multiply(sympy.Float(number), rest)
+    return opaque(value) if tree_size(value) > _MAX_UNSHARED_SIZE else value
+
+
+def is_shared(expression: Expr) -> bool:
+    """Returns whether `expression` is an opaque leaf as large as those that `shared` makes."""
+    return is_op(expression, OPAQUE) and tree_size(expression.operands[0]) > _MAX_UNSHARED_SIZE
 
 
 @lru_cache(CACHE_SIZE)

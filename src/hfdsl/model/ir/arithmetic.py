@@ -7,7 +7,7 @@ from functools import lru_cache, partial, reduce
 
 import sympy
 
-from .algebra import add, divide, is_undefined, logarithm, multiply, negate, raise_to, subtract
+from .algebra import add, divide, is_undefined, logarithm, multiply, negate, raise_to, shared, subtract, with_arguments
 from .nodes import CACHE_SIZE, COMPARISONS, ONE, OPAQUE, ZERO, Expr, Op, Reduce, all_of, any_of, if_else, is_op, is_sum
 
 # Whole numbers below this become exact integers. Above 2^53, about 9e15, every float is whole, whatever was meant.
@@ -95,7 +95,7 @@ def stable_log(value: Expr) -> Expr:
 
 def absolute(value: Expr) -> Expr:
     """Returns `abs(value)` as `-value if value < 0 else value`, so that later stages treat its kink as any `if`."""
-    return if_else(Op("<", value, 0), -value, value)
+    return if_else(Op("<", value, 0), negate(value), value)
 
 
 def min_or_max(name: str, values: Iterable[Expr]) -> Expr:
@@ -126,16 +126,16 @@ def magnitude(expression: Expr) -> Expr:
     The rounding error of the expression is about machine epsilon times this, even where its value is near zero.
     """
     if isinstance(expression, sympy.Add | sympy.Mul):
-        return expression.func(*map(magnitude, expression.args))
+        return with_arguments(expression, map(magnitude, expression.args))
     if is_sum(expression):
         body = expression.body
         return Reduce(replace(body, operands=(magnitude(body.operands[0]),)), expression.indices)
     if is_op(expression, "if"):
         return if_else(expression.operands[0], *map(magnitude, expression.operands[1:]))
     if is_op(expression, OPAQUE):
-        return magnitude(expression.operands[0])
+        return shared(magnitude(expression.operands[0]))
     if isinstance(expression, sympy.Pow) and expression.exp.is_Integer and expression.exp > 0:
-        return magnitude(expression.base) ** expression.exp
+        return raise_to(magnitude(expression.base), expression.exp)
     if isinstance(expression, sympy.log) or is_op(expression, "sin", "cos"):
         # These pass through zero where their argument does not, so its relative error is an absolute one in them.
         return Op("abs", expression) + 1

@@ -15,6 +15,7 @@ from .algebra import logarithm
 from .arithmetic import power
 from .nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op
 from .rewrite import all_leaves, map_leaves
+from .visits import once_per_traversal
 
 # The Box-Cox form is used where |rho| is below this. Beyond it, the second derivative of S^(1/rho) in rho still has
 # ten digits.
@@ -84,6 +85,7 @@ def has_ces_switch(expression: Expr) -> bool:
     return any(is_op(leaf, *CES_SWITCHES) for leaf in all_leaves(expression))
 
 
+@once_per_traversal
 def without_ces_switches(expression: Expr) -> Expr:
     """Writes each CES mean in its textbook form, for display, as if no `rho` were near 0 and no weight were 0."""
 

@@ -5,6 +5,7 @@ A value is *freed* if a `calibrate` or `estimate` block treats it as an unknown.
 
 from collections.abc import Mapping
 
+from .algebra import shared
 from .model import CheckedModel
 from .nodes import Expr, Ref, if_else
 from .rewrite import inline_references
@@ -44,7 +45,7 @@ class FormulaInliner:
             if name in enclosing:
                 raise CircularFormulaError(quantity)
             if name not in self._expanded:
-                formula = self.expand(self._formulas[name], enclosing | {name})
+                formula = shared(self.expand(self._formulas[name], enclosing | {name}))
                 if name in self._not_inlined_if:
                     formula = if_else(self._not_inlined_if[name], quantity.ref, formula)
                 self._expanded[name] = formula

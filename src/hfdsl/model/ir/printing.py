@@ -2,10 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import sympy
 
 from .nodes import (
+    CACHE_SIZE,
     OPAQUE,
     STORED_VERSION,
     Column,
@@ -22,13 +25,44 @@ from .nodes import (
     all_of,
     children,
     is_op,
+    operands_of,
 )
-from .rewrite import all_leaves, open_reduction, substitute_indices, without_parents
+from .rewrite import all_leaves, letters_in, open_reduction, substitute_indices, without_parents
 from .sets import IndexSet, ancestry
 from .statements import Domain
 
 # The precedence of each kind of expression, from the loosest to the tightest.
 _IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
+# The most nodes that a leaf is printed with, which is some pages of text. Definitions that each use the last one twice
+# would otherwise take exponential room.
+_MAX_PRINTED_SIZE = 2000
+# Within such a leaf, parts of a few lines are named too, since they are likely to be repeated.
+_MAX_SIZE_IN_LONG_PART = 60
+
+
+@lru_cache(CACHE_SIZE)
+def _printed_size(expression: Expr) -> int:
+    """Returns the number of nodes in the expression with all its leaves written out."""
+    parts = (*expression.body.conditions, *expression.body.operands) if isinstance(expression, Reduce) else ()
+    return 1 + sum(map(_printed_size, parts or operands_of(expression)))
+
+
+def is_too_long_to_print(expression: Expr, max_size: int = _MAX_PRINTED_SIZE) -> bool:
+    """Returns whether the expression is a leaf that a `Printer` names, or leaves out, for its length."""
+    return isinstance(expression, Op | Reduce) and _printed_size(expression) > max_size
+
+
+@dataclass
+class LongParts:
+    """The leaves that printers have named for their length, and the `let`s for them that have yet to be shown."""
+
+    names: dict[Expr, str] = field(default_factory=dict)
+    lets: list[str] = field(default_factory=list)
+
+    def take_lets(self) -> list[str]:
+        """Returns the `let`s that were added since the last call, each after those that it uses."""
+        lets, self.lets = self.lets, []
+        return lets
 
 
 class Printer:
@@ -38,20 +72,43 @@ class Printer:
         sets: The model's sets, whose declared letters name parents and the letters of sums.
         letters: The statement's index letters.
         abbreviations: Names to print in place of whole subexpressions, outside reductions.
+        long_parts: Collects a `let` for each leaf that is too long to print. Without it, the leaf becomes `...`.
     """
 
     def __init__(
-        self, sets: Mapping[str, IndexSet], letters: Iterable[IndexLetter], abbreviations: Mapping[Expr, str] = {}
+        self,
+        sets: Mapping[str, IndexSet],
+        letters: Iterable[IndexLetter],
+        abbreviations: Mapping[Expr, str] = {},
+        long_parts: LongParts | None = None,
     ) -> None:
-        self._sets, self._abbreviations = sets, abbreviations
+        self._sets, self._abbreviations, self._long_parts = sets, abbreviations, long_parts
         self._letter_names = {letter: letter.name for letter in letters}
+        self._max_size = _MAX_PRINTED_SIZE
 
     def __call__(self, expression: Expr, min_precedence: int = _IF) -> str:
         """Returns the expression as text, in parentheses if it binds less tightly than `min_precedence`."""
         if expression in self._abbreviations:
             return self._abbreviations[expression]
+        if is_too_long_to_print(expression, self._max_size):
+            return self._name_long_part(expression, self._long_parts) if self._long_parts else "..."
         text, precedence = self._print(expression)
         return text if precedence >= min_precedence else f"({text})"
+
+    def _name_long_part(self, leaf: Expr, parts: LongParts) -> str:
+        """Returns a reference to the `let` for `leaf`, and adds that to `parts` unless it is there already."""
+        declared: dict[IndexLetter, IndexLetter] = {}
+        for letter in sorted(letters_in(leaf), key=str):
+            names = self._sets[letter.set].letters
+            taken = sum(x.set == letter.set for x in declared)
+            declared[letter] = IndexLetter(names[taken] if taken < len(names) else f"{names[0]}{taken}", letter.set)
+        if (value := substitute_indices(leaf, declared)) not in parts.names:
+            printer = Printer(self._sets, declared.values(), self._abbreviations, parts)
+            printer._max_size = _MAX_SIZE_IN_LONG_PART
+            text = printer._print(value)[0]
+            name = parts.names[value] = f"long_{len(parts.names) + 1}"
+            parts.lets.append(f"let {printer._print_indexed(name, declared.values())} = {text}")
+        return self._print_indexed(parts.names[value], declared)
 
     def describe_conditions(self, domain: Domain) -> str:
         """Returns the conditions of `domain` as " if ...", or "" if there are none to show.
@@ -153,7 +210,11 @@ class Printer:
             keys = f"[{', '.join(map(self, operands[1:]))}]" if operands[1:] else ""
             return f"assigned({name.value}{keys})", _ATOM
         if operator in (OPAQUE, "shifted"):
-            return self._print(operands[0])
+            return (
+                (self(operands[0]), _ATOM)
+                if is_too_long_to_print(operands[0], self._max_size)
+                else self._print(operands[0])
+            )
         if operator.isidentifier():
             return f"{operator}({', '.join(map(self, operands))})", _ATOM
         return f"{self(operands[0], _SUM)} {operator} {self(operands[1], _SUM)}", _COMPARISON
@@ -164,8 +225,8 @@ class Printer:
         # Terms are ordered by their letters' names, and those of fresh letters depend on what the process did before.
         renamed = {x: IndexLetter(f"#p{number}", x.set) for number, x in enumerate(fresh, len(self._letter_names))}
         operand, *remaining = (substitute_indices(x, renamed) for x in (operand, *conditions))
-        inner = Printer(self._sets, ())
-        inner._letter_names = dict(self._letter_names)
+        inner = Printer(self._sets, (), long_parts=self._long_parts)
+        inner._letter_names, inner._max_size = dict(self._letter_names), self._max_size
         clauses = ""
         for letter in renamed.values():
             name, collection = self._unused_name(letter.set, inner._letter_names), letter.set

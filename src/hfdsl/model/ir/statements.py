@@ -15,6 +15,7 @@ import sympy
 
 from hfdsl.errors import ModelError, Span
 from hfdsl.support.array_types import BoolArray, FloatArray
+from .algebra import subtract
 from .nodes import Expr, Index, IndexLetter, Ref, conjuncts
 from .rewrite import substitute_indices
 
@@ -185,6 +186,11 @@ class Equation:
     origin: Origin
     relation: str = "="
     multiplier: Ref | None = None
+
+    @property
+    def residual(self) -> Expr:
+        """The left side less the right."""
+        return subtract(self.left, self.right)
 
     @property
     def multiplier_ref(self) -> Ref:

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 from casadi import SX
 
-from hfdsl.model.ir.algebra import logarithm
+from hfdsl.model.ir.algebra import exponential, logarithm
 from hfdsl.model.ir.arithmetic import absolute, power, stable_log
 from hfdsl.model.ir.ces import RHO_NEAR_ZERO
 from hfdsl.model.ir.nodes import ONE, OPAQUE, RESPONSE_OPERATORS, ZERO, Expr, Op
@@ -48,7 +48,7 @@ class Operator:
 
 # The functions of one argument that a model may call.
 FUNCTIONS: Mapping[str, Operator] = {
-    "exp": Operator(expansion=sympy.exp),
+    "exp": Operator(expansion=exponential),
     "log": Operator(expansion=stable_log),
     "sqrt": Operator(expansion=lambda x: power(x, sympy.S.Half)),
     "abs": Operator(np.abs, expansion=absolute),

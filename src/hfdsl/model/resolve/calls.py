@@ -6,6 +6,7 @@ signature needs its name in `BUILT_IN_FUNCTIONS`, and a branch in `CallResolver.
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir import arithmetic
+from hfdsl.model.ir.algebra import shared
 from hfdsl.model.ir.derivatives import derivatives_in
 from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, TRUE, Column, Expr, Key, Lookup, Op, Ref, Text, all_of, is_op
@@ -16,6 +17,7 @@ from hfdsl.syntax import ast
 from .draws import DISTRIBUTION_FUNCTIONS, DISTRIBUTIONS, DistributionResolver
 from .expressions import ExpressionResolver
 from .inference_calls import INTERVAL_FUNCTIONS, TWO_SAMPLE_TESTS, resolve_interval_call, resolve_two_sample_test
+from .namespace import Namespace
 from .node_checks import check_argument_count, check_keywords, plain_name
 from .reduction_calls import build_listed_ces, resolve_reduction, with_implied_binders
 from .scope import Scope
@@ -31,6 +33,11 @@ _FOREIGN_NAMES = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "p
 
 class CallResolver(ExpressionResolver):
     """Adds function calls to the expressions that can be resolved."""
+
+    def __init__(self, namespace: Namespace) -> None:
+        super().__init__(namespace)
+        # The result of each call of a model's function by its name and arguments, and the scope of the body.
+        self._calls: dict[tuple[str, *tuple[Expr, ...]], tuple[Expr, Scope]] = {}
 
     def resolve_call(self, node: ast.Call, scope: Scope) -> Expr:
         """Returns the template for the call `node`. Raises `ModelError` if the function is unknown or misused.
@@ -79,12 +86,17 @@ class CallResolver(ExpressionResolver):
     def _inline_function(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves the body of a model's own `function`, in a scope that holds only the arguments of this call."""
         function = self.namespace.functions[node.function.name]
-        values = [self.resolve(argument, scope) for argument in node.arguments]
+        values = [shared(self.resolve(argument, scope)) for argument in node.arguments]
         check_argument_count(node, len(function.arguments))
-        meanings = {argument.name: value for argument, value in zip(function.arguments, values, strict=True)}
-        body_scope = Scope(meanings, explicit_letters=frozenset(meanings), mentions=scope.mentions)
-        with self.guard_recursion(f"{function.head.name}()", node.span):
-            return self.resolve(function.value, body_scope)
+        key = function.head.name, *values
+        if key not in self._calls:
+            meanings = {argument.name: value for argument, value in zip(function.arguments, values, strict=True)}
+            body_scope = Scope(meanings, explicit_letters=frozenset(meanings))
+            with self.guard_recursion(f"{function.head.name}()", node.span):
+                self._calls[key] = shared(self.resolve(function.value, body_scope)), body_scope
+        result, body_scope = self._calls[key]
+        scope.add_mentions(body_scope.mentions)
+        return result
 
     def _apply_built_in(self, node: ast.Call, arguments: list[Expr], scope: Scope) -> Expr:
         """Returns the template for a call of a built-in function that takes plain values, such as `log` or `min`.

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
 
 import sympy
 
@@ -19,9 +18,8 @@ from hfdsl.errors import (
     suggest,
 )
 from hfdsl.model.ir import arithmetic
-from hfdsl.model.ir.algebra import is_undefined
+from hfdsl.model.ir.algebra import is_undefined, shared
 from hfdsl.model.ir.nodes import (
-    CACHE_SIZE,
     ZERO,
     Column,
     Expr,
@@ -48,21 +46,6 @@ from hfdsl.syntax.hints import PER_ELEMENT_HINT
 from .namespace import Namespace, undeclared_name_error
 from .node_checks import trade_line
 from .scope import AmbiguousLetter, Scope
-
-# Functions that each call the next one twice take exponential time, even if the result simplifies to something small.
-# So their expansions are limited too. Each one stands for a few nodes, hence a fraction of the limit on nodes.
-_MAX_EXPANSIONS = limits.EXPRESSION_PARTS // 4
-
-
-@lru_cache(CACHE_SIZE)
-def _count_nodes(expression: sympy.Basic) -> int:
-    """Returns an expression's size as a tree. A shared subexpression counts each time, as SymPy visits it again."""
-    return 1 + sum(map(_count_nodes, expression.args))
-
-
-def _too_large_error(span: Span) -> ModelError:
-    message = f"with its `let`s and functions written out, this has over {limits.EXPRESSION_PARTS:,} parts"
-    return ModelError(message, span, "Make a part that is used many times a `param`, or a `var` with an equation.")
 
 
 class ExpressionResolver(ABC):
@@ -100,8 +83,9 @@ class ExpressionResolver(ABC):
             hint = "To solve for it, declare it with `var` and write an equation."
             raise CircularDefinitionError.from_cycle(self._in_progress[self._in_progress.index(name) :], span, hint)
         self._expansion_count = self._expansion_count + 1 if self._in_progress else 0
-        if self._expansion_count > _MAX_EXPANSIONS:
-            raise _too_large_error(span)
+        if self._expansion_count > limits.EXPANSIONS:
+            message = f"written out, this takes over {limits.EXPANSIONS:,} different calls and definitions"
+            raise ModelError(message, span, "Make a part of it a `param`, or a `var` with an equation.")
         self._in_progress.append(name)
         try:
             with recursion_guard(span):
@@ -113,11 +97,9 @@ class ExpressionResolver(ABC):
         """Returns the template for an expression, with its `let`s and functions written out.
 
         The names that it reads are added to `scope.mentions`. Raises `ModelError` if a name or an index is wrong, or
-        if the result is too large or not a real number.
+        if the result is not a real number.
         """
         template = self._resolve_node(node, scope)
-        if _count_nodes(template) > limits.EXPRESSION_PARTS:
-            raise _too_large_error(node.span)
         if is_undefined(template):
             hint = "Look for a division by zero, a negative root, or a power beyond 1e308."
             raise ModelError("this is not a real number", node.span, hint)
@@ -219,9 +201,8 @@ class ExpressionResolver(ABC):
         if not isinstance(declaration, ast.Definition | ast.Maximize):
             return Ref(name, indices)
         definition = self.definition_of(name)
-        for mentioned, span in definition.origin.mentions.items():
-            scope.mentions.setdefault(mentioned, span)
-        formula = if_else(all_of(*definition.domain.conditions), definition.formula, absent_value(name))
+        scope.add_mentions(definition.origin.mentions)
+        formula = if_else(all_of(*definition.domain.conditions), shared(definition.formula), absent_value(name))
         return definition.domain.instantiate(formula, indices)
 
     def _quantity_name(self, node: ast.Name) -> str:

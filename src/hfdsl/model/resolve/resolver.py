@@ -304,7 +304,7 @@ class Resolver(CallResolver):
             # To choose a quantity is to choose its price, and the reverse.
             if trade.quantity.name in chosen or trade.price.name in chosen:
                 chosen |= {trade.quantity.name, trade.price.name}
-        residual = equation.left - equation.right
+        residual = equation.residual
         if not any(isinstance(leaf, Ref) and leaf.target in chosen for leaf in all_leaves(residual)):
             hint = "Add its variable after `over`, or move the equation out of the block."
             raise ModelError(f"this constraint holds nothing that `{problem.head.name}` chooses", node.span, hint)

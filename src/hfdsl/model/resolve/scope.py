@@ -48,6 +48,10 @@ class Scope:
     key_columns: tuple[str, ...] = ()
     filtered_table: str = ""
 
+    def add_mentions(self, mentions: Mapping[str, Span]) -> None:
+        """Adds the `mentions` of a definition that the statement uses, for the names that it has not mentioned yet."""
+        self.mentions.update({**mentions, **self.mentions})
+
     def with_letter(
         self, name: str, letter: IndexLetter, sets: _Sets, in_sum: bool = False, within: Index | None = None
     ) -> Scope:

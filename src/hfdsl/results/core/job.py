@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.errors import ModelError, SolveError, Source, check_names
+from hfdsl.errors import ModelError, SolveError, Source, check_names, recursion_guard
 from hfdsl.model.check.includes import merge_extended_files
 from hfdsl.model.check.loader import read_model
 from hfdsl.model.check.scenarios import BASELINE
@@ -141,7 +141,7 @@ class LoadedModel:
 
         Finished tasks are saved in the folder `out`, and a second run resumes from them unless `restart` is true.
         """
-        with self.task_context(job, out, restart=restart) as progress, time_limit(job.time_limit):
+        with self.task_context(job, out, restart=restart) as progress, time_limit(job.time_limit), recursion_guard():
             progress.show_activity("Deriving the equations and reading the data")
             provenance, study = self.provenance(job), self.build_study(job)
             study.progress = progress.show_solving

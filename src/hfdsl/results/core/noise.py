@@ -18,6 +18,7 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.base import BaseEvaluator
+from hfdsl.data.evaluation.excluding_reductions import find_costly_exclusion
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.data.statistics.group_statistics import reduce_groups
 from hfdsl.errors import HfdslError
@@ -235,6 +236,8 @@ class NoiseFinder:
         kind = leaf.body.kind
         if not is_sum(leaf) and kind not in ("min", "max", "prod", "quantile"):
             return _rounding_of(evaluator.numbers(leaf))
+        if find_costly_exclusion(leaf, evaluator):
+            return _rounding_of(evaluator.numbers(magnitude(leaf)))
         groups, group_of_row, key = find_reduction_groups(evaluator, leaf)
         if (leaf.body, key) not in self._reduction_bounds:
             terms = find_reduction_terms(evaluator, leaf, groups, key, leaf.body.conditions)

@@ -10,10 +10,11 @@ from dataclasses import replace
 import sympy
 
 from hfdsl.derive.pipeline import with_optimality_conditions
+from hfdsl.errors import recursion_guard
 from hfdsl.model.ir.ces import has_ces_switch, without_ces_switches
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, children, is_op, is_sum
-from hfdsl.model.ir.printing import Printer
+from hfdsl.model.ir.printing import LongParts, Printer, is_too_long_to_print
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
 from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Start
 
@@ -28,6 +29,7 @@ _CES_REMARK = (
 )
 
 
+@recursion_guard()
 def format_derivation(model: CheckedModel, written: CheckedModel) -> str:
     """Returns the text that `hfdsl compile` prints: each margin, and every equation that is solved, under its label.
 
@@ -79,6 +81,7 @@ def _labelled_statements(
     any `let`s that it introduces.
     """
     let_names: dict[Expr, str] = {}
+    long_parts = LongParts()
     # An equation shows a margin by its name, in place of the leaf that holds its formula.
     margin_refs: dict[Expr, Expr] = {}
     for market in model.markets:
@@ -88,22 +91,26 @@ def _labelled_statements(
             margin_refs[formula] = ref
         conducts = " or ".join(conduct.word for conduct in market.conduct)
         label = f"the {margin.name.split('.')[1]} in `{market.name}`, under {conducts} conduct"
-        yield label, _print_equation(model, margin.ref, margin.formula, margin.domain, let_names)
+        yield label, _print_equation(model, margin.ref, margin.formula, margin.domain, let_names, long_parts)
     for variable in model.firm_formulas.values():
         if variable.role == "var":
-            statements = _print_equation(model, variable.ref, variable.formula, variable.domain, let_names)
+            statements = _print_equation(model, variable.ref, variable.formula, variable.domain, let_names, long_parts)
             yield f"`{variable.name}`, on a continuum", statements
     for pair in pairs:
-        printer = Printer(model.sets, pair.domain.letters)
+        printer = Printer(model.sets, pair.domain.letters, long_parts=long_parts)
         inequalities = (" >= ".join(printer(without_ces_switches(side)) for side in sides) for sides in pair.sides)
-        yield pair.origin.label, [" perp ".join(inequalities) + printer.describe_conditions(pair.domain)]
+        text = " perp ".join(inequalities) + printer.describe_conditions(pair.domain)
+        yield pair.origin.label, [*long_parts.take_lets(), text]
     for equation in equations:
         shown = equation.map_sides(lambda side: map_leaves(side, lambda leaf: margin_refs.get(leaf, leaf)))
-        yield equation.origin.label, _print_equation(model, shown.left, shown.right, equation.domain, let_names)
+        yield (
+            equation.origin.label,
+            _print_equation(model, shown.left, shown.right, equation.domain, let_names, long_parts),
+        )
 
 
 def _print_equation(
-    model: CheckedModel, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str]
+    model: CheckedModel, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str], long_parts: LongParts
 ) -> list[str]:
     """Returns the statements that show `left = right` over `domain`: some `let`s, and then the equation.
 
@@ -111,6 +118,7 @@ def _print_equation(
     A share is a quotient whose denominator is a sum. The names are `share_1`, `part_2` and so on.
 
     `let_names` maps the leaves that earlier statements have named to their printed names. New ones are added to it.
+    `long_parts` does the same for the leaves that are too long to be printed at all.
     """
     left, right = without_ces_switches(left), without_ces_switches(right)
     lets, right_text = [], Printer(model.sets, domain.letters)(right)
@@ -118,7 +126,7 @@ def _print_equation(
     # Sorted by size, a subexpression comes before any that holds it.
     for leaf in sorted(leaves, key=lambda leaf: len(all_leaves(leaf))):
         is_nameable = (is_op(leaf, OPAQUE) or is_sum(leaf)) and letters_in(leaf) <= set(domain.letters)
-        if leaf in let_names or not is_nameable:
+        if leaf in let_names or not is_nameable or is_too_long_to_print(leaf):
             continue
         value = leaf.operands[0] if is_op(leaf, OPAQUE) else leaf
         printer = Printer(model.sets, domain.letters, let_names)
@@ -132,9 +140,10 @@ def _print_equation(
             name = printer(Ref(f"{'part' if is_long else 'share'}_{len(let_names) + 1}", letters))
             lets.append(f"let {name} = {text}")
             let_names[leaf] = name
-    printer = Printer(model.sets, domain.letters, let_names)
+    printer = Printer(model.sets, domain.letters, let_names, long_parts)
     right = _as_weighted_means(right, let_names)
-    return [*lets, f"{printer(left)} = {printer(right)}{printer.describe_conditions(domain)}"]
+    text = f"{printer(left)} = {printer(right)}{printer.describe_conditions(domain)}"
+    return [*lets, *long_parts.take_lets(), text]
 
 
 def _is_share(expression: Expr) -> bool:
@@ -152,7 +161,7 @@ def _as_weighted_means(expression: Expr, let_names: Mapping[Expr, str]) -> Expr:
     and the shares are the leaves whose names begin with "share".
     """
     shares = [leaf for leaf in all_leaves(expression) if let_names.get(leaf, "").startswith("share")]
-    if expression in let_names or not shares:
+    if expression in let_names or not shares or is_too_long_to_print(expression):
         return expression
     if is_op(expression, "if", OPAQUE):
         operands = [_as_weighted_means(operand, let_names) for operand in expression.operands]

@@ -13,6 +13,7 @@ import sympy
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.base import BaseEvaluator
+from hfdsl.data.evaluation.excluding_reductions import find_costly_exclusion
 from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_subexpression, first_operand, shorten
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.derive.continuum.regions import FAR_CUTOFF
@@ -133,6 +134,8 @@ def _infer_signs(expression: Expr, evaluator: BaseEvaluator, problem: Problem) -
     if expression.is_Add:
         signs = np.array([_infer_signs(term, evaluator, problem) for term in children(expression)])
         return _sign_of_sum(signs.min(axis=0), signs.max(axis=0))
+    if find_costly_exclusion(expression, evaluator):
+        return undetermined
     if is_sum(expression) and not any(map(problem.depends_on_unknowns, expression.body.conditions)):
         # The terms of all groups are judged together, so every row gets the same sign.
         groups, _, key = find_reduction_groups(evaluator, expression)
