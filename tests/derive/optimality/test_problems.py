@@ -15,7 +15,7 @@ market goods {{
     p[f] = 10 - y[f] / 2 - {total} / 2
 }}
 """
-NESTED, PAIRWISE = "sum(y[g] for g in firm)", "(y[f] + sum(y[g] for g in firm if g != f))"
+NESTED, PAIRWISE = "sum(y[g] for g in firm)", "(y[f] + sum(y[g] for g in firm if g < f or g > f))"
 PROFIT = "maximize profit[f] = (p[f] - 1) * y[f] over y[f]"
 
 

@@ -410,7 +410,9 @@ maximize profit[f] = (p[f] - 4) * y[f] + 0.75 * y[f]^2 over y[f]
 
 
 @pytest.mark.parametrize("conduct", ["cournot by 1", "bertrand by 1"])
-@pytest.mark.parametrize("own, others", [("y[f] / 2", ""), ("y[f]", " if g != f")], ids=["nested", "pair by pair"])
+@pytest.mark.parametrize(
+    "own, others", [("y[f] / 2", ""), ("y[f]", " if g < f or g > f")], ids=["nested", "pair by pair"]
+)
 def test_an_owner_at_a_saddle_is_noted(conduct, own, others):
     # Joint profit curves down in each quantity, and up as one is swapped for the other.
     with pytest.warns(UserWarning, match="`profit` rises by .* for the owner of firm 1"):

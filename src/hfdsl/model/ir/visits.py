@@ -28,7 +28,7 @@ def once_per_traversal(function: Callable[_Arguments, _Result]) -> Callable[_Arg
                 return function(*arguments, **keywords)
             finally:
                 current.reset(token)
-        key = *(x if type(x).__hash__ else id(x) for x in arguments), *keywords.items()
+        key = *(x if isinstance(x, Hashable) else id(x) for x in arguments), *keywords.items()
         if key not in results:
             # The arguments are kept alive, so that no other object can take their `id`.
             results[key] = function(*arguments, **keywords), arguments
@@ -50,7 +50,7 @@ def once_per_leaf(search: Callable[_Arguments, Iterator[_Result]]) -> Callable[_
         expression, *others = arguments
         assert isinstance(expression, Expr) and not keywords
         seen = {} if (outer := current.get()) is None else outer
-        context, found = tuple(x if type(x).__hash__ else id(x) for x in others), list[_Result]()
+        context, found = tuple(x if isinstance(x, Hashable) else id(x) for x in others), list[_Result]()
         token = current.set(seen)
         try:
             for leaf in outer_leaves(expression):

@@ -37,7 +37,7 @@ class CallResolver(ExpressionResolver):
     def __init__(self, namespace: Namespace) -> None:
         super().__init__(namespace)
         # The result of each call of a model's function by its name and arguments, and the scope of the body.
-        self._calls: dict[tuple[str, *tuple[Expr, ...]], tuple[Expr, Scope]] = {}
+        self._calls: dict[tuple[str, tuple[Expr, ...]], tuple[Expr, Scope]] = {}
 
     def resolve_call(self, node: ast.Call, scope: Scope) -> Expr:
         """Returns the template for the call `node`. Raises `ModelError` if the function is unknown or misused.
@@ -88,7 +88,7 @@ class CallResolver(ExpressionResolver):
         function = self.namespace.functions[node.function.name]
         values = [shared(self.resolve(argument, scope)) for argument in node.arguments]
         check_argument_count(node, len(function.arguments))
-        key = function.head.name, *values
+        key = function.head.name, tuple(values)
         if key not in self._calls:
             meanings = {argument.name: value for argument, value in zip(function.arguments, values, strict=True)}
             body_scope = Scope(meanings, explicit_letters=frozenset(meanings))
