@@ -231,7 +231,9 @@ def test_an_owners_row_in_another_sector_counts_its_weight_on_the_mover():
     close(baseline(text)["y"], [4.5, *others])
 
 
-@pytest.mark.parametrize("total", ["sum(y[g, t] for g in firm)", "y[f, t] - sum(y[g, t] for g in firm if g != f)"])
+@pytest.mark.parametrize(
+    "total", ["sum(y[g, t] for g in firm)", "y[f, t] - sum(y[g, t] for g in firm if g < f or g > f)"]
+)
 def test_a_row_with_no_owner_acts_alone_where_the_owner_has_two_indices(total):
     text = f"""
         set firm[f, g] = 1..3; set year[t] = 1..2

@@ -1,5 +1,6 @@
 """Prints templates in the language's own notation and the user's own names."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -33,10 +34,10 @@ from .statements import Domain
 
 # The precedence of each kind of expression, from the loosest to the tightest.
 _IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
-# The most nodes that a leaf is printed with, which is some pages of text. Definitions that each use the last one twice
-# would otherwise take exponential room.
-_MAX_PRINTED_SIZE = 2000
-# Within such a leaf, parts of a few lines are named too, since they are likely to be repeated.
+# The most nodes that a template is printed with, far above those of an ordinary markup. Definitions that each use the
+# last one twice would otherwise take exponential room.
+_MAX_PRINTED_SIZE = 50_000
+# Within a larger one, even leaves of a few lines are named, since they are likely to be repeated.
 _MAX_SIZE_IN_LONG_PART = 60
 
 
@@ -47,9 +48,9 @@ def _printed_size(expression: Expr) -> int:
     return 1 + sum(map(_printed_size, parts or operands_of(expression)))
 
 
-def is_too_long_to_print(expression: Expr, max_size: int = _MAX_PRINTED_SIZE) -> bool:
-    """Returns whether the expression is a leaf that a `Printer` names, or leaves out, for its length."""
-    return isinstance(expression, Op | Reduce) and _printed_size(expression) > max_size
+def is_too_long_to_print(expression: Expr) -> bool:
+    """Returns whether a `Printer` names the larger leaves of the expression, or leaves them out, for its length."""
+    return _printed_size(expression) > _MAX_PRINTED_SIZE
 
 
 @dataclass
@@ -90,10 +91,17 @@ class Printer:
         """Returns the expression as text, in parentheses if it binds less tightly than `min_precedence`."""
         if expression in self._abbreviations:
             return self._abbreviations[expression]
-        if is_too_long_to_print(expression, self._max_size):
+        if self._max_size == _MAX_PRINTED_SIZE and is_too_long_to_print(expression):
+            compact = copy.copy(self)
+            compact._max_size = _MAX_SIZE_IN_LONG_PART
+            return compact(expression, min_precedence)
+        if self._is_long_leaf(expression):
             return self._name_long_part(expression, self._long_parts) if self._long_parts else "..."
         text, precedence = self._print(expression)
         return text if precedence >= min_precedence else f"({text})"
+
+    def _is_long_leaf(self, expression: Expr) -> bool:
+        return isinstance(expression, Op | Reduce) and _printed_size(expression) > self._max_size
 
     def _name_long_part(self, leaf: Expr, parts: LongParts) -> str:
         """Returns a reference to the `let` for `leaf`, and adds that to `parts` unless it is there already."""
@@ -210,11 +218,7 @@ class Printer:
             keys = f"[{', '.join(map(self, operands[1:]))}]" if operands[1:] else ""
             return f"assigned({name.value}{keys})", _ATOM
         if operator in (OPAQUE, "shifted"):
-            return (
-                (self(operands[0]), _ATOM)
-                if is_too_long_to_print(operands[0], self._max_size)
-                else self._print(operands[0])
-            )
+            return (self(operands[0]), _ATOM) if self._is_long_leaf(operands[0]) else self._print(operands[0])
         if operator.isidentifier():
             return f"{operator}({', '.join(map(self, operands))})", _ATOM
         return f"{self(operands[0], _SUM)} {operator} {self(operands[1], _SUM)}", _COMPARISON

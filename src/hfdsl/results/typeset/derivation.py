@@ -122,11 +122,12 @@ def _print_equation(
     """
     left, right = without_ces_switches(left), without_ces_switches(right)
     lets, right_text = [], Printer(model.sets, domain.letters)(right)
-    leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
+    sides = [side for side in (left, right) if not is_too_long_to_print(side)]
+    leaves = reversed(dict.fromkeys(leaf for side in sides for leaf in all_leaves(side)))
     # Sorted by size, a subexpression comes before any that holds it.
     for leaf in sorted(leaves, key=lambda leaf: len(all_leaves(leaf))):
         is_nameable = (is_op(leaf, OPAQUE) or is_sum(leaf)) and letters_in(leaf) <= set(domain.letters)
-        if leaf in let_names or not is_nameable or is_too_long_to_print(leaf):
+        if leaf in let_names or not is_nameable:
             continue
         value = leaf.operands[0] if is_op(leaf, OPAQUE) else leaf
         printer = Printer(model.sets, domain.letters, let_names)
