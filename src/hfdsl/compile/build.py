@@ -93,7 +93,7 @@ def build_graph(grounding: Grounding, assume_signs: bool, presolve: bool, slacks
         FORMS.add(key, form)
     graph, results = form.bind(grounding), form.result_keys
     if form.row_count <= MAX_KEPT_ROWS:
-        # An economy that is made from this one then computes only the rows, guards and slots that its changes reach.
+        # An economy that is made from this one then computes only the rows and slots that its changes reach.
         grounding.original.keep_results_of(
             grounding.economy, problem.unknowns, lambda key: key[0] != FORMULA or key in results
         )

@@ -88,7 +88,7 @@ def _solve_without_entry(
 
     with context.stopwatch.timing("solve"), _errors_at_market_imports(economy.model):
         problem = pose_problem(economy, calibration)
-        if has_cutoffs(problem):
+        if economy.share(("has cutoffs", problem), lambda: has_cutoffs(problem)):
             return solve_with_cutoffs(economy, problem, context, calibration, subject)
         if economy.model.complementarities and problem.is_equilibrium:
             return build_search(economy, context, calibration).solve(subject, parent)

@@ -13,6 +13,7 @@ from hfdsl.compile.formulation.problem import check_calibration_counts, pose_pro
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
+from hfdsl.data.economy.memo import UNSHARED
 from hfdsl.data.economy.overrides import apply_assignments, with_settings, with_starts
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -90,9 +91,7 @@ class Study(EstimationContext):
         self.wanted_scenarios = list(scenarios)
 
         self.scenarios, self.watch, self._setting_names = scenarios, Stopwatch(), list(settings)
-        self.solver_context = SolverContext(
-            solver, self.watch, scenarios.with_small_firms, lambda subject, done: self.progress(subject, done)
-        )
+        self.solver_context = self._build_solver_context(solver)
         self.estimates_at_best_choices = False
         # A rerun is a copy for a bootstrap draw or for the delta method. It skips most checks and notes.
         self._is_rerun = False
@@ -101,8 +100,12 @@ class Study(EstimationContext):
         with self.watch.timing("compile"):
             self.models: Mapping[str, CheckedModel] = DerivedModels(scenarios)
             scenarios.derive([BASELINE])
+        self._declare(Economy(self.models[BASELINE], sources, self, seed), settings)
+
+    def _declare(self, economy: Economy, settings: Mapping[str, Any]) -> None:
+        """Applies the settings to the baseline's `economy`, and checks its inputs and its counts of equations."""
         with self.watch.timing("read"):
-            self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
+            self.declared = with_settings(economy, settings)
             unfitted = without_premature_bounds(self.declared, self.declared.model.calibrations)
             check_inputs(unfitted)
         with self.watch.timing("compile"):
@@ -113,6 +116,32 @@ class Study(EstimationContext):
                 if not isinstance(block, Estimation)
             }
         self._is_initialized = True
+
+    def _build_solver_context(self, solver: str) -> SolverContext:
+        return SolverContext(
+            solver, self.watch, self.scenarios.with_small_firms, lambda subject, done: self.progress(subject, done)
+        )
+
+    def with_other_settings(self, settings: Mapping[str, Any]) -> Study:
+        """Returns an unsolved study with these `settings` in place of this one's, which must set the same parameters.
+
+        It gives the results of a study that is made anew, but computes again only what depends on the settings.
+        """
+        study = copy.copy(self)
+        study._clear_results()
+        study.watch, study.estimates_at_best_choices, study._is_initialized = Stopwatch(), False, False
+        study.solver_context = study._build_solver_context(self.solver_context.solver)
+        study._declare(self._without_settings.with_solver(study), settings)
+        return study
+
+    @cached_property
+    def _without_settings(self) -> Economy:
+        """The baseline's economy with no settings, and with all that has been computed so far without reading one."""
+        economy, solved = self.declared.with_changes(restored=self._setting_names), self._outcomes.get(BASELINE)
+        if isinstance(solved, Solution) and solved.economy.model is economy.model:
+            changed = [*self._setting_names, *solved.economy.given, UNSHARED]
+            economy.keep_results_of(solved.economy, changed, lambda key: True)
+        return economy
 
     def _clear_results(self) -> None:
         """Forgets all that has been fitted, solved or noted. It rebinds each field, so a shallow copy may call it."""
@@ -174,7 +203,8 @@ class Study(EstimationContext):
             else:
                 parent = self.economy(scenario.parent or BASELINE)
                 notes += scenario_notes(scenario, parent, solution.economy, self.scenarios.values())
-            notes += taken_as_given_notes(scenario.model)
+            written = scenario.model
+            notes += solution.economy.share(("taken as given", written), lambda: list(taken_as_given_notes(written)))
         subject = "the baseline" if is_baseline else f"the scenario `{scenario.name}`"
         return notes + solution_notes(solution, scenario.model, self.solver_context, subject, self.other_starts)
 

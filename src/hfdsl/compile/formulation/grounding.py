@@ -67,6 +67,8 @@ from .transforms import Coordinates, needs_slack_form, to_slack_form
 _MIN_TERMS_TO_PRUNE = 2000
 # Nor does it pay with a smaller share of zeros, since the remaining terms must be gathered and not read in order.
 _MIN_ZERO_SHARE = 0.2
+# Up to this many unknowns, all related economies share a problem's rows. Those of more are freed with their economy.
+_MAX_SHARED_SIZE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +139,13 @@ class Grounding:
 
     def _rows(self) -> _ProblemRows:
         """Returns the rows of the problem, and records that the result being memoized depends on what picks them."""
-        return self.economy.memoize(
-            ("grounding", self.problem.key), lambda: _Grounder(self.problem, self.economy).run()
-        )
+        economy, key = self.economy, ("grounding", self.problem.key)
+
+        def find_rows() -> _ProblemRows:
+            ground = _Grounder(self.problem, economy).run
+            return economy.share(key, ground) if sum(map(len, self._starts.values())) <= _MAX_SHARED_SIZE else ground()
+
+        return economy.memoize(key, find_rows)
 
     def evaluator(self, case: GroundedCase) -> Evaluator[Economy]:
         """Returns an evaluator on the rows of `case`, with the unknowns at their starting values."""

@@ -72,7 +72,7 @@ def pose_problem(economy: Economy, calibration: Calibration | None = None) -> Pr
         ModelError: A formula that depends on a freed parameter is defined in terms of itself.
     """
     dependents, problems = _posed_problems(economy.model, calibration)
-    key = tuple((name in economy.given, economy.follows_formula(name)) for name in dependents)
+    key = tuple((economy.given_value(name) is None, economy.follows_formula(name)) for name in dependents)
     if key not in problems:
         problems[key] = _pose_anew(economy, calibration)
     return problems[key]

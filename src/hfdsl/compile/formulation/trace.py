@@ -43,13 +43,13 @@ class Formula(Generic[_Value]):
 
     def value(self, grounding: Grounding) -> _Value:
         """Returns the value in `grounding`. Its economy memoizes it for as long as all that it reads is unchanged."""
+        return grounding.economy.memoize(self.key, lambda: self.compute(grounding))
 
-        def compute() -> _Value:
-            if self.inputs:
-                return self.function(*[x.value(grounding) for x in self.inputs], *self.arguments)
-            return self.function(grounding, *self.arguments)
-
-        return grounding.economy.memoize(self.key, compute)
+    def compute(self, grounding: Grounding) -> _Value:
+        """Returns the value in `grounding`, computed anew from the memoized values of the inputs."""
+        if self.inputs:
+            return self.function(*[x.value(grounding) for x in self.inputs], *self.arguments)
+        return self.function(grounding, *self.arguments)
 
 
 class Guard(NamedTuple):
@@ -57,6 +57,11 @@ class Guard(NamedTuple):
 
     formula: Formula[object]
     outcome: object
+
+    def holds(self, grounding: Grounding) -> bool:
+        """Returns whether it has that value in `grounding`. All related economies share the answer while it is valid."""
+        formula = self.formula
+        return bool(grounding.economy.share(formula.key, lambda: formula.compute(grounding)) == self.outcome)
 
 
 class Trace:

@@ -52,6 +52,7 @@ class Form:
     Attributes:
         row_count: The number of rows in all blocks.
         is_reusable: Whether every slot of data has a formula, so that the form can be bound to other values.
+        result_keys: The keys under which an economy memoizes the values of the slots.
     """
 
     def __init__(self, graph: Graph, trace: Trace, implied_signs: dict[str, int]) -> None:
@@ -74,13 +75,13 @@ class Form:
                     self._formulas[residuals[position]] = residual.traced_floor.formula
         for unknown in (*graph.unknowns, *graph.explicit):
             vars(unknown).update(coordinates=None, start=None)
-        self.result_keys = {x.key for x in (*self._formulas.values(), *(guard.formula for guard in self._guards))}
+        self.result_keys = {formula.key for formula in self._formulas.values()}
 
     def fits(self, grounding: Grounding) -> bool:
         """Returns whether every guard holds in `grounding`, which must be one of an equal problem."""
         try:
             with np.errstate(all="ignore"):
-                return all(formula.value(grounding) == outcome for formula, outcome in self._guards)
+                return all(guard.holds(grounding) for guard in self._guards)
         except ModelError:
             # Compiling meets the same fault, and knows the statement to blame.
             return False

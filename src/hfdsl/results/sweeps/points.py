@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.readers.sheet import Sheet, load_sheet
@@ -23,13 +23,13 @@ from hfdsl.support.deadline import fail_at_deadline, seconds_left, time_limit
 from hfdsl.support.progress import ProgressDisplay
 
 SweepPoint: TypeAlias = Mapping[str, Any]
-# A job to solve, and the job whose baseline solution it starts from, if any.
+# A job to solve, and the job in the middle of its sweep, if that has enough points.
 _PointTask: TypeAlias = tuple[Job, Job | None]
 
 SEED = "seed"
 _CONDUCT_SUFFIX = ".conduct"
-# With fewer points, solving the middle one in each worker costs more than it saves.
-_MIN_POINTS_FOR_WARM_START = 4
+# With fewer points, preparing the middle one in each worker costs more than it saves.
+_MIN_POINTS_TO_SHARE = 4
 
 
 def job_at_point(loaded: LoadedModel, job: Job, point: SweepPoint) -> Job:
@@ -66,8 +66,8 @@ def solve_points(
 ) -> list[TaskResult]:
     """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
 
-    With `warm_start`, the jobs that share a seed all start from one solution: the baseline of the job in the middle of
-    their list. That is not done for a seed with only a few jobs.
+    The jobs that share a seed take what does not depend on their settings from the job in the middle of their list.
+    With `warm_start`, they also start from its baseline's solution. Neither is done for a seed with only a few jobs.
 
     Returns:
         A result for each job, which holds either its error or its `Run.summary()`. The summary has two more keys:
@@ -86,10 +86,9 @@ def solve_points(
         jobs_by_seed.setdefault(job.seed, {})[key] = job
     tasks: dict[str, _PointTask] = {}
     for group in jobs_by_seed.values():
-        is_warm = warm_start and len(group) >= _MIN_POINTS_FOR_WARM_START
-        middle_job = list(group.values())[len(group) // 2] if is_warm else None
+        middle_job = list(group.values())[len(group) // 2] if len(group) >= _MIN_POINTS_TO_SHARE else None
         tasks |= {key: (job, middle_job) for key, job in group.items()}
-    solver = _PointSolver(loaded, find_noise)
+    solver = _PointSolver(loaded, warm_start, find_noise)
     progress.show_activity("")
     # A point that ran out of time is not saved, so that a second run tries it again.
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
@@ -107,6 +106,15 @@ def _task_key(job: Job, warm_start: bool) -> str:
     return content_key(to_json([*job.sorted_overrides(), int(job.seed), warm_start]))[:32]
 
 
+class _MiddlePoint(NamedTuple):
+    """The middle job of a sweep and its key, its study unless that is at fault, and its baseline if that is a start."""
+
+    job: Job
+    key: str
+    study: Study | None
+    start: Economy | None
+
+
 class _PointSolver:
     """A callable that solves one point of a sweep.
 
@@ -114,51 +122,61 @@ class _PointSolver:
     data files.
     """
 
-    def __init__(self, loaded: LoadedModel, find_noise: bool) -> None:
-        self._loaded, self._find_noise = loaded, find_noise
+    def __init__(self, loaded: LoadedModel, warm_start: bool, find_noise: bool) -> None:
+        self._loaded, self._warm_start, self._find_noise = loaded, warm_start, find_noise
         self._tables: dict[str, DataSource | Sheet] = dict(loaded.data)
         for name, table in loaded.model.tables.items():
             # A table that cannot be read is reported where it is used, if it is.
             with suppress(ModelError):
                 self._tables[name] = load_sheet(name, loaded.data.get(name, table.path), table.options)
-        # The last warm start that was solved for, and the key of its job.
-        self._start: Economy | None = None
-        self._start_key = ""
+        self._middle: _MiddlePoint | None = None
 
     def __call__(self, task: _PointTask) -> JsonObject:
         """Solves one job, and returns the summary of its run.
 
-        `task` is the job to solve, and a second job whose solved baseline is the starting point. If the second is None,
-        or that start leads to no solution, the job is solved from scratch.
+        `task` is the job to solve, and the middle job of its sweep or None. If there is no warm start from the middle
+        job, or that leads to no solution, the job is solved from scratch.
         """
-        job, start_job = task
-        start = self._solve_start(start_job) if start_job else None
+        job, middle_job = task
+        middle = self._prepare_middle(middle_job) if middle_job else None
         with time_limit(job.time_limit):
-            study = self._try_warm_start(job, start) if start else None
-            run = run_study(study or self._loaded.build_study(job, self._tables), job.scenarios)
+            study = _try_warm_start(self._build_study(job, middle), middle.start) if middle and middle.start else None
+            run = run_study(study or self._build_study(job, middle), job.scenarios)
             summary = {**run.summary(), "out_of_time": seconds_left() <= 0, "has_fault": run.has_fault}
         if self._find_noise:
             scenarios = run.results.scenarios
             summary["noise"] = {name: list(filter(x.noise, x.single_values())) for name, x in scenarios.items()}
         return summary
 
-    def _try_warm_start(self, job: Job, start: Economy) -> Study | None:
-        """Returns the job's study with its baseline solved from the values in `start`, or None if that fails."""
-        study = self._loaded.build_study(job, self._tables)
-        study.with_starting_values = partial(with_warm_start, start)
-        with suppress(HfdslError), fail_at_deadline("the baseline"):
-            study.solution(BASELINE)
-            return study
-        return None
+    def _build_study(self, job: Job, middle: _MiddlePoint | None) -> Study:
+        """Returns the unsolved study of `job`. It builds on the `middle` one if only the values of settings differ."""
+        settings = job.set or {}
+        is_alike = middle and job.conduct == middle.job.conduct and list(settings) == list(middle.job.set or {})
+        if is_alike and middle and middle.study:
+            return middle.study.with_other_settings(settings)
+        return self._loaded.build_study(job, self._tables)
 
-    def _solve_start(self, job: Job) -> Economy | None:
-        """Solves the baseline of `job`, for other points to start from. Returns None if that fails.
+    def _prepare_middle(self, job: Job) -> _MiddlePoint:
+        """Builds the study of the middle `job`, and solves its baseline if other points are to start from that.
 
-        The latest result is cached, since many tasks start from the same job.
+        The latest result is cached, since many tasks have the same middle job.
         """
+        if self._middle and self._middle.job is job:
+            return self._middle
         key = _task_key(job, warm_start=True)
-        if key != self._start_key:
-            self._start, self._start_key = None, key
+        if not self._middle or key != self._middle.key:
+            self._middle, study, start = None, None, None
             with suppress(HfdslError), time_limit(job.time_limit):
-                self._start = self._loaded.build_study(job, self._tables).economy(BASELINE)
-        return self._start
+                study = self._loaded.build_study(job, self._tables)
+                start = study.economy(BASELINE) if self._warm_start else None
+            self._middle = _MiddlePoint(job, key, study, start)
+        return self._middle
+
+
+def _try_warm_start(study: Study, start: Economy) -> Study | None:
+    """Returns `study` with its baseline solved from the values in `start`, or None if that fails."""
+    study.with_starting_values = partial(with_warm_start, start)
+    with suppress(HfdslError), fail_at_deadline("the baseline"):
+        study.solution(BASELINE)
+        return study
+    return None

@@ -52,11 +52,18 @@ def is_smooth_calibration(economy: Economy, calibration: Calibration) -> bool:
     They cannot if the model has entry, if a freed parameter decides which rows exist or what an unknown's bounds are,
     or if an equation is not differentiable in the unknowns.
     """
+    problem = pose_problem(economy, calibration)
+    has_missing = any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free)
+    return economy.share(("is smooth", problem, has_missing), lambda: _is_smooth(economy, calibration, has_missing))
+
+
+def _is_smooth(economy: Economy, calibration: Calibration, has_missing: bool) -> bool:
+    """Decides `is_smooth_calibration`. `has_missing` says whether some freed parameter has a cell with no value."""
     model, freed = economy.model, {selection.name for selection in calibration.free}
     freed.update(find_dependent_formulas(economy, freed))
     problem = pose_problem(economy, calibration)
     conditions = [condition for statement in problem.statements for condition in statement.domain.conditions]
-    if not any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free):
+    if not has_missing:
         # No freed value is missing, so an `exists` test gives the same answer at every trial and can be ignored.
         existence_tests = {leaf: ONE for x in conditions for leaf in all_leaves(x) if is_op(leaf, "exists")}
         conditions = [replace_leaves(condition, existence_tests) for condition in conditions]

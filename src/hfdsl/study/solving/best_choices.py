@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -36,6 +36,8 @@ _MAX_ROUNDS = 30
 _MIN_GAIN_AT_KINKS = 1e-11
 
 _log = logging.getLogger(__name__)
+# Every solve asks for the switches of its model, and few studies have more scenarios than this.
+kink_switches_of = lru_cache(64)(build_kink_switches)
 
 # Solves an economy, starting from the values that it holds.
 EconomySolver = Callable[[Economy], Solution]
@@ -72,7 +74,7 @@ class BestResponseIteration:
         self, scenarios: Scenarios, written: CheckedModel, solve: EconomySolver, verify: str, watch: Stopwatch
     ) -> None:
         self._scenarios, self._written, self._solve = scenarios, written, solve
-        self._verify, self._watch, self._switches = verify, watch, build_kink_switches(written)
+        self._verify, self._watch, self._switches = verify, watch, kink_switches_of(written)
 
     def run(self, economy: Economy, parent: Economy | None) -> VerifiedSolution:
         """Solves `economy` in rounds, and returns the last solution at which nobody gains by deviating.

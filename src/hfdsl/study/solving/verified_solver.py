@@ -14,13 +14,12 @@ import numpy as np
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, pluralize
-from hfdsl.model.analysis.kink_switches import build_kink_switches
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.dispatch import solve_calibration, solve_equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.scenarios import Scenarios
 from hfdsl.support.array_types import FloatArray
-from .best_choices import BestResponseIteration, EconomySolver, VerifiedSolution
+from .best_choices import BestResponseIteration, EconomySolver, VerifiedSolution, kink_switches_of
 
 # Each trial solves and checks the whole economy, so with more outsiders than this none is tried.
 _MAX_OUTSIDERS = 40
@@ -49,7 +48,7 @@ class VerifiedSolver:
             return self._iterate(solve, economy, parent)
         solve_without_entry = partial(_solve_with_fixed_sellers, context=self.context, subject=subject)
         entry = EntryAtBestChoices(economy, partial(self._iterate, solve_without_entry), subject)
-        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(build_kink_switches(written)))
+        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(kink_switches_of(written)))
 
     def solve_calibration(self, economy: Economy, calibration: Calibration) -> VerifiedSolution:
         """Solves a calibration that includes the whole equilibrium, and again from any better choice."""

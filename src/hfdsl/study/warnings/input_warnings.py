@@ -1,7 +1,7 @@
 """Finds statements and data that are allowed, and solve, but seldom do what their writer meant."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, combinations
 
@@ -33,11 +33,15 @@ def model_notes(economy: Economy, written: CheckedModel, setting_names: Iterable
     `written` is its model before derivation, and `setting_names` are the parameters that were set from outside.
     """
     model = economy.model
-    formulas = list(_all_formulas(model))
-    yield from _unmatched_text_notes(economy, formulas)
-    yield from _unknown_key_notes(economy, formulas)
-    yield from _unlinked_rival_notes(model)
-    yield from data_notes(economy, leaves_by_statement(written))
+
+    def find_notes() -> Iterator[str]:
+        formulas = list(_all_formulas(model))
+        yield from _unmatched_text_notes(economy, formulas)
+        yield from _unknown_key_notes(economy, formulas)
+        yield from _unlinked_rival_notes(model)
+        yield from data_notes(economy, leaves_by_statement(written))
+
+    yield from _shared_notes(economy, written, find_notes)
     # Only the first calibration counts, since a block may read the value that a later one frees.
     if first := next((block for block in model.calibrations if type(block) is Calibration), None):
         wholly_freed = {selection.name for selection in first.free if selection.condition == TRUE}
@@ -57,7 +61,8 @@ def scenario_notes(
     typo_notes = list(_unmatched_text_notes(parent, ((x.origin, x.condition) for x in scenario.assignments)))
     yield from typo_notes
     if economy.model.tables:
-        yield from data_notes(economy, leaves_by_statement(scenario.assignments))
+        changes = scenario.assignments
+        yield from _shared_notes(economy, changes, lambda: data_notes(economy, leaves_by_statement(changes)))
     for assignment in scenario.assignments:
         name, line = assignment.name, _describe_line(assignment.origin)
         with suppress(ModelError):
@@ -74,6 +79,20 @@ def scenario_notes(
     if unread and not economy.model.firm_formulas and not economy.model.figures:
         names = quote_names(sorted(unread))
         yield f"{subject} changes {names}, which no equation or report reads. A scenario does not fit again."
+
+
+def _shared_notes(economy: Economy, subject: Hashable, find_notes: Callable[[], Iterable[str]]) -> list[str]:
+    """Returns the notes on `subject`, which the points of a sweep share unless they change what the notes read."""
+
+    def compute() -> list[str]:
+        # Which columns count as read depends on the branches that these formulas take.
+        for parameter in economy.model.quantities_with_role("param"):
+            leaves = () if parameter.value is None else all_leaves(parameter.value)
+            if any(isinstance(leaf, Column) or is_op(leaf, "cell") for leaf in leaves):
+                economy.table(parameter.name)
+        return list(find_notes())
+
+    return economy.share(("notes", economy.model, subject), compute)
 
 
 def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
