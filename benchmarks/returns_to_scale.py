@@ -64,7 +64,8 @@ def main():
         sys.exit(f"{path} is absent: give the path of an input-output table")
     ours, theirs, answer = in_turns((run_hfdsl, run_peer), path, rounds=9)
     print(f"{len(answer) - 1} sectors\n    hfdsl: {described(ours)}\n    SciPy: {described(theirs)}")
-    met = [verdict(f"{key} over SciPy's", ours[key] / theirs[key], 10) for key in ("solve", "again", "total")]
+    limits = {"solve": 10, "again": 3, "total": 10}
+    met = [verdict(f"{key} over SciPy's", ours[key] / theirs[key], limit) for key, limit in limits.items()]
     sys.exit(not all(met))
 
 

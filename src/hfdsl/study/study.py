@@ -111,7 +111,7 @@ class Study(EstimationContext):
         with self.watch.timing("compile"):
             self.equation_count = check_counts(unfitted)
             self.fitted_sizes = {
-                block: check_calibration_counts(unfitted, block, is_smooth_calibration(unfitted, block))
+                block: _count_fitted_values(unfitted, block)
                 for block in self.declared.model.calibrations
                 if not isinstance(block, Estimation)
             }
@@ -397,6 +397,14 @@ class Study(EstimationContext):
     def __getstate__(self) -> dict[str, object]:
         """Returns the state for a copy or a pickle, with the `progress` callback replaced by one that does nothing."""
         return {**vars(self), "progress": lambda subject, done: None}
+
+
+def _count_fitted_values(economy: Economy, block: Calibration) -> int:
+    """Returns the number of values that a `calibrate` block fits, after checking that it has as many matches."""
+    return economy.share(
+        ("fitted count", economy.model, block),
+        lambda: check_calibration_counts(economy, block, is_smooth_calibration(economy, block)),
+    )
 
 
 def _tabulate_with_blanks(economy: Economy, name: str) -> None:

@@ -57,7 +57,7 @@ from hfdsl.model.ir.rewrite import (
     outer_leaves,
     replace_leaves,
 )
-from hfdsl.model.ir.statements import Equation, EvaluationError, Origin
+from hfdsl.model.ir.statements import Domain, Equation, EvaluationError, Origin
 from hfdsl.support.array_types import FloatArray, IntArray
 from .masks import NotMaskable, RowCondition, RowConditionFinder, flatten_conditions
 from .problem import Problem
@@ -83,6 +83,7 @@ class GroundedCase:
         switch_conditions: The conditions on switches under which a row exists.
         sums: For each sum in the expression that depends on unknowns, its grounding and the cell that each row reads.
         row_conditions: The `switch_conditions`, translated for these rows.
+        domain: The equation's domain if these are all its rows, and otherwise None.
     """
 
     expression: Expr
@@ -92,6 +93,7 @@ class GroundedCase:
     switch_conditions: tuple[Expr, ...]
     sums: dict[Reduce, tuple[GroundedSum, IntArray]] = field(default_factory=dict)
     row_conditions: tuple[RowCondition, ...] = ()
+    domain: Domain | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +235,8 @@ class _Grounder:
             frame = self.economy.frame(equation.domain)
             rows = identity_index(frame.size)
             switch_conditions = self.row_conditions.select_switched(equation.domain.conditions)
-            return self._ground_template(GroundedCase(residual, frame, rows, equation.origin, switch_conditions))
+            whole = GroundedCase(residual, frame, rows, equation.origin, switch_conditions, domain=equation.domain)
+            return self._ground_template(whole)
 
     def _ground_template(self, whole: GroundedCase) -> list[GroundedCase]:
         """Splits `whole`, a single case that covers all the rows of a template, into cases with no `if` on data."""
@@ -299,8 +302,9 @@ class _Grounder:
             for truth, chosen in ((TRUE, np.flatnonzero(holds)), (FALSE, np.flatnonzero(~holds))):
                 if len(chosen):
                     branch = _choose_branches(expression, test, truth)
-                    branch_rows = rows if len(chosen) == len(rows) else rows[chosen]
-                    subcase = replace(case, expression=branch, frame=evaluator.only(chosen).frame, rows=branch_rows)
+                    subcase = replace(case, expression=branch)
+                    if len(chosen) < len(rows):
+                        subcase = replace(subcase, frame=evaluator.only(chosen).frame, rows=rows[chosen], domain=None)
                     yield from self._split_cases(subcase)
             return
         if differences := self._find_differences(leaves, evaluator):

@@ -17,6 +17,7 @@ import numpy as np
 
 from hfdsl.data.arrays.indexing import is_broadcast, is_identity_index
 from hfdsl.data.evaluation.base import MemoKey
+from hfdsl.data.evaluation.planned import evaluate_formula
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import Domain
@@ -24,7 +25,7 @@ from hfdsl.support.array_types import FloatArray, IntArray
 from .grounding import GroundedCase, Grounding
 
 # Begins the key under which an economy memoizes the value of a formula.
-FORMULA = "formula"
+FORMULA = "traced"
 _Value = TypeVar("_Value", covariant=True)
 _Result = TypeVar("_Result")
 
@@ -140,7 +141,12 @@ class Traced(Generic[_Value]):
 
 
 def _evaluate(grounding: Grounding, case_number: int, expression: Expr) -> FloatArray:
-    return grounding.evaluator(grounding.cases[case_number]).compact_values(expression, numeric=True)
+    case = grounding.cases[case_number]
+    evaluator, planned = grounding.evaluator(case), None
+    # What reads the starting values is evaluated at every binding, which repays a plan.
+    if case.domain is not None and grounding.problem.depends_on_unknowns(expression):
+        planned = evaluate_formula(grounding.economy.evaluator(case.domain), case.domain, expression)
+    return evaluator.compact_values(expression, numeric=True) if planned is None else planned
 
 
 def _evaluate_single(grounding: Grounding, expression: Expr) -> FloatArray:

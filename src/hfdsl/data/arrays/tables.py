@@ -71,6 +71,8 @@ class Elements:
     def locate(self, keys: Array) -> IntArray:
         """Returns the position of each key, or -1 if it is missing or no element has it. `1` matches `"1"`."""
         if is_text(self.keys):
+            if len(keys) == 1 and isinstance(keys[0], str) and keys[0] in self._key_index:
+                return np.array([self._key_index.get_loc(keys[0])])
             keys = as_text(keys)
         elif is_text(keys):
             keys = parse_numbers(np.array([key if is_number_or_missing(key) else None for key in keys], object))

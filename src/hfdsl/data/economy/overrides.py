@@ -50,6 +50,8 @@ def _parse_single_setting(name: str, value: object, holds_text: bool) -> Array:
     `holds_text` says that the parameter is declared with a text value. If it is not, YAML's words `true`, `false`,
     `.inf` and `-.inf` become numbers. Raises `ModelError` if `value` is missing, or is neither a number nor text.
     """
+    if isinstance(value, float) and not np.isnan(value):
+        return np.array(value)
     value = value.item() if isinstance(value, np.ndarray) else value
     if isinstance(value, str) and not holds_text:
         value = _YAML_WORDS.get(value.lower(), value)

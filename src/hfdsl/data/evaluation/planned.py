@@ -86,6 +86,27 @@ def evaluate_formula(evaluator: BaseEvaluator, domain: Domain, formula: Expr) ->
     return _run(evaluator, ("formula", formula, domain, evaluator.need), build)
 
 
+def evaluate_formulas(evaluator: BaseEvaluator, domain: Domain, formulas: tuple[Expr, ...]) -> FloatArray | None:
+    """Returns a row of numbers for each formula, as `evaluate_formula` does for one. Common parts are computed once."""
+
+    def build() -> _Program | None:
+        if (planner := _planner(evaluator, domain, formulas, is_exact=True)) is None:
+            return None
+        space, values = planner.space, list(map(planner.value, formulas))
+        shape = space.shape(space.axes)
+        space.plan.finish([space.align(value, space.axes) for value in values])
+
+        def stack(*outputs: Array) -> Array:
+            result = np.empty((len(outputs), *shape))
+            for number, output in enumerate(outputs):
+                result[number] = output
+            return result.reshape(len(outputs), -1)
+
+        return _Program(space.plan, stack)
+
+    return _run(evaluator, ("formulas", formulas, domain, evaluator.need), build)
+
+
 def bound_errors(evaluator: BaseEvaluator, domain: Domain, pairs: tuple[tuple[Expr, ...], ...]) -> FloatArray | None:
     """Returns the largest relative error in the domain's rows for each of `pairs`, with up to 1e-12 of rounding.
 

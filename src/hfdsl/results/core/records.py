@@ -3,6 +3,7 @@
 A *single value* is a quantity with no index. The public `Results` and `ScenarioResult` are views of these records.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -434,7 +435,13 @@ def build_estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
             for row in fit.positions:
                 estimate = labels[row], block.values[row], errors[row], block.statuses[row]
                 rows.append((block.estimation.name, *estimate, fit.observations, *statistics, group))
-    return with_fits(pd.DataFrame(rows, columns=_COLUMNS), fits)
+    return with_fits(pd.DataFrame(rows, columns=_COLUMNS) if rows else _no_estimates().copy(), fits)
+
+
+@functools.cache
+def _no_estimates() -> pd.DataFrame:
+    """Returns the empty table of estimates. Building one takes as long as solving a small model, unlike copying it."""
+    return pd.DataFrame([], columns=_COLUMNS).copy()
 
 
 def _fit_record(block: str, group: str, fit: GroupFit) -> FitRecord:

@@ -72,8 +72,10 @@ class Run:
     def summarize_estimates(self) -> JsonObject:
         """Returns the `estimates` and `fits` in JSON's types, or an empty dict if nothing was estimated."""
         table = self.results.estimates
+        if not table.attrs.get("fits"):
+            return {}
         rows = [{column: finite_or_none(value) for column, value in row.items()} for row in table.to_dict("records")]
-        return {"estimates": rows, "fits": list(table.attrs["fits"])} if table.attrs.get("fits") else {}
+        return {"estimates": rows, "fits": list(table.attrs["fits"])}
 
     @property
     def has_results(self) -> bool:

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
 from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.data.evaluation.planned import evaluate_formulas
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Curvature
-from hfdsl.model.ir.nodes import Expr, Ref
+from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
@@ -70,16 +72,18 @@ def _curves_upwards(curvature: Curvature, evaluator: Evaluator[Economy]) -> Bool
     """
     choices, count = curvature.choices, len(curvature.choices)
 
-    def evaluate(matrix: tuple[tuple[Expr, ...], ...]) -> FloatArray:
-        values = np.array([[evaluator.numbers(entry) for entry in line] for line in matrix])
-        return values.reshape(-1, count, evaluator.frame.size)
-
-    hessian, gradients = evaluate(curvature.hessian), evaluate(curvature.gradients)
+    by_choice = zip(*((x.value, x.size, x.is_interior) for x in choices), strict=True)
+    formulas, domain = tuple(chain(*by_choice, *curvature.hessian, *curvature.gradients)), curvature.domain
+    is_whole = evaluator.frame is evaluator.economy.frame(domain)
+    numbers = evaluate_formulas(evaluator, domain, formulas) if is_whole else None
+    if numbers is None:
+        numbers = np.array(list(map(evaluator.numbers, formulas)))
+    lines = numbers.reshape(-1, count, evaluator.frame.size)
+    (values, condition_sizes, is_interior), hessian, gradients = lines[:3], lines[3 : 3 + count], lines[3 + count :]
     min_levels = [[0 if choice.is_bounded else _MIN_UNBOUNDED_LEVEL] for choice in choices]
-    levels = np.maximum(np.abs([evaluator.numbers(choice.value) for choice in choices]), min_levels)
-    condition_sizes = np.array([evaluator.numbers(choice.size) for choice in choices])
+    levels = np.maximum(np.abs(values), min_levels)
     units = np.where(condition_sizes > 0, np.sqrt(levels / condition_sizes), 1)
-    projector = _feasible_projector(np.array([evaluator.numbers(x.is_interior) for x in choices]), gradients * units)
+    projector = _feasible_projector(is_interior, gradients * units)
     scaled = hessian * units * units[:, None]
     symmetric = (scaled + scaled.swapaxes(0, 1)) / 2
     projected = np.einsum("ijr,jkr->ikr", projector, np.einsum("jkr,klr->jlr", symmetric, projector))

@@ -78,6 +78,10 @@ def check_counts(economy: Economy) -> int:
 
     Raises ModelError if the counts differ, or if the number of unknowns is over the limit.
     """
+    return economy.share(("equation count", economy.model), lambda: _count_equations(economy))
+
+
+def _count_equations(economy: Economy) -> int:
     _check_unknown_limit(economy)
     try:
         return check_square(economy)
