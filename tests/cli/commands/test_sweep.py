@@ -8,7 +8,7 @@ from helpers import close, load
 
 import hfdsl
 from hfdsl.cli.arguments import parse_value_list
-from hfdsl.compile.system.system import System
+from hfdsl.compile.system.expanded import ExpandedSystem
 from hfdsl.results.sweeps import points
 
 # Equal firms, so the markups have closed forms.
@@ -118,8 +118,8 @@ def test_a_changed_run_is_refused_until_it_restarts(sweep, changed):
 
 
 def test_a_warm_start_takes_fewer_steps_to_the_same_answers(monkeypatch):
-    steps, evaluate = [], System.evaluate
-    monkeypatch.setattr(System, "evaluate", lambda *x, **named: steps.append(1) or evaluate(*x, **named))
+    steps, evaluate = [], ExpandedSystem.evaluate
+    monkeypatch.setattr(ExpandedSystem, "evaluate", lambda *x, **named: steps.append(1) or evaluate(*x, **named))
     model = load(MARKET.replace("= goods.markup[f]\n", "= goods.markup[f] * f\n"))
     grid = {"gamma": [10 + x / 10 for x in range(8)]}
     cold, cold_steps = model.sweep(grid, scenarios=[], workers=1, cold=True), len(steps)
