@@ -93,7 +93,9 @@ def fused_runs(monkeypatch):
 
 
 def fused_at(system, x, mask_of=None):
-    fused = FusedSystem(system.graph, system.graph.plan(NestedPlan, lambda: NestedPlan(system.graph)), mask_of)
+    fused = FusedSystem(system.graph, system.graph.plan(NestedPlan, lambda: NestedPlan(system.graph)))
+    if mask_of:
+        fused.select(mask_of)
     fused.load(system.split_by_group(x))
     return fused
 

@@ -109,6 +109,6 @@ class SwitchSetting:
             if isinstance(source, AnyMemberOn) and source not in self._masks:
                 members_on = self.row_mask(source.member_conditions, len(source.member_groups))
                 self._masks[source] = np.zeros(source.size, bool)
-                self._masks[source][source.member_groups[members_on]] = True
+                self._masks[source][source.member_groups.compress(members_on)] = True
             mask &= take(self._masks[source], positions)
         return mask

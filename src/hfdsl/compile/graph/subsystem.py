@@ -69,13 +69,13 @@ class Subsystem:
         if plans is not None:
             vars(self.graph).update(_plans=plans)
 
-    def store(self, solved: Mapping[CellGroup, FloatArray]) -> None:
+    def store(self, solved: Mapping[CellGroup, FloatArray], with_totals: bool = False) -> None:
         """Writes a solution of the subsystem back into the `values` that were passed to the constructor.
 
-        `solved` maps each unknown of `self.graph` to its coordinates.
+        `solved` maps each unknown of `self.graph` to its coordinates. If `with_totals`, the totals are written too.
         """
         for original, part in self._copies.items():
-            if isinstance(original, Unknown):
+            if with_totals or isinstance(original, Unknown):
                 cells = self._cells[original]
                 self._values[original][slice(None) if len(cells) == original.size else cells] = solved[part]
 

@@ -80,7 +80,8 @@ class BoundSweep:
     """
 
     def __init__(self, function: SweepFunction, sweep: Sweep, arrays: Mapping[int, Array], tiles: Tiles) -> None:
-        self._function, self._arrays, self._tiles = function, arrays, tiles
+        self._function, self._tiles = function, tiles
+        self._arrays = dict(arrays)
         cleared = {x.array for x in sweep.cleared}
         # Several tiles add to these, so each batch has a copy of its own.
         self._sums = {x.array for stage in sweep.stages for x in stage.sums} - cleared
@@ -98,11 +99,17 @@ class BoundSweep:
             if array in self._sums or array in maxima
         }
         self._addresses = np.zeros((len(tiles.batches), sweep.array_count + 1), np.int64)
-        used = list(arrays.keys() & {x for stage in sweep.stages for x in stage.arrays})
-        self._addresses[:, used] = [arrays[array].ctypes.data for array in used]
+        self._used = {x for stage in sweep.stages for x in stage.arrays}
+        self.replace_arrays(arrays)
         first_elements = np.arange(len(tiles.batches))[:, None] * starts[-1] + starts[:-1]
         self._addresses[:, list(lengths)] = self._workspace.ctypes.data + self._workspace.itemsize * first_elements
         self._tables = [row.ctypes.data for row in self._addresses]
+
+    def replace_arrays(self, arrays: Mapping[int, Array]) -> None:
+        """Makes later runs use these arrays. Once the sweep is bound, only those that it just reads may be replaced."""
+        if used := list(arrays.keys() & self._used):
+            self._arrays.update(arrays)
+            self._addresses[:, used] = [arrays[array].ctypes.data for array in used]
 
     def run(self, tiles: Tiles | None = None) -> None:
         """Runs the sweep. Sums and maxima that several tiles share start from zero."""

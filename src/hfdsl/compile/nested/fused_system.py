@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
@@ -11,13 +12,13 @@ import numpy as np
 
 from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, ResidualBlock, Total, Unknown
 from hfdsl.compile.kernels import jit
-from hfdsl.compile.kernels.native_backend import MIN_ROWS, BoundSweep, Tiles
+from hfdsl.compile.kernels.native_backend import MIN_ROWS, BoundSweep
 from hfdsl.compile.kernels.program import Program
 from hfdsl.data.arrays.indexing import is_broadcast, is_identity_index, take
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from hfdsl.support.stopwatch import timing
-from .layout import Layout
+from .layout import Layout, MaskedLayout
 from .levels import ROOT, NotNested, find_levels, list_blocks, path_to_root
 from .newton_formulas import RIGHT_HAND_SIDE, BlockShape, GroupShape, Key, SystemShape, schedule_newton
 from .schedule import Schedule
@@ -63,7 +64,7 @@ class NestedPlan:
     @cached_property
     def layout(self) -> Layout:
         """The layout with every row in."""
-        return Layout(self.tree, {})
+        return Layout(self.tree)
 
     def kernels(self, part_level: int, is_shifted: bool = False) -> _Compiled | None:
         """Returns what `schedule_newton` gives with its machine code, or None if that cannot be had."""
@@ -107,24 +108,34 @@ def find_nested_plan(graph: Graph) -> NestedPlan | None:
 class FusedSystem:
     """A nested graph with its data, and with the arrays in which the fused kernels keep their state.
 
-    Making one compiles nothing that an earlier one of the same plan has compiled, whichever rows are in.
+    Making one compiles nothing that an earlier one of the same `plan` has compiled. All rows are in at first.
 
-    Args:
-        graph: The graph, and `plan` is its plan.
-        mask_of: Says which cells and rows are in. Whatever lies within a cell that is out, or matches it one to one, is
-            out too. If two masks disagree, NotNested is raised.
+    Attributes:
+        layout: The rows that are in.
     """
 
-    def __init__(self, graph: Graph, plan: NestedPlan, mask_of: MaskOf | None = None) -> None:
-        self.plan, self._blocks, self._residuals = plan, list_blocks(graph), graph.residuals
+    def __init__(self, graph: Graph, plan: NestedPlan) -> None:
+        self.plan, self.layout, self._blocks = plan, plan.layout, list_blocks(graph)
+        self._unknowns, self._residuals = graph.unknowns, graph.residuals
         self._groups: list[CellGroup] = [*graph.unknowns, *graph.totals]
-        self.layout = Layout(plan.tree, self._find_masks(graph, mask_of), plan.layout) if mask_of else plan.layout
-        self._arrays: dict[Hashable, FloatArray] = {}
+        # The state has room for all rows, so that it stays where the kernels look for it whichever rows are in.
+        self._state: dict[Hashable, FloatArray] = {}
+        self._columns: dict[tuple[int, int], FloatArray] = {}
+        self._gathered: dict[tuple[int, int], FloatArray] = {}
+        self._kernels: dict[int, FusedKernels | None] = {}
 
-    def _find_masks(self, graph: Graph, mask_of: MaskOf) -> dict[int, BoolArray]:
+    def select(self, mask_of: MaskOf) -> None:
+        """Changes which cells and rows are in, after which a point has to be loaded again.
+
+        Whatever lies within a cell that is out, or matches it one to one, is out too. If two masks disagree, NotNested
+        is raised.
+        """
+        self.layout, self._gathered = MaskedLayout(self.plan.tree, self.plan.layout, self._find_masks(mask_of)), {}
+
+    def _find_masks(self, mask_of: MaskOf) -> dict[int, BoolArray]:
         """Returns the mask of the cells of each level that `mask_of` has one for."""
         masks: dict[int, BoolArray] = {}
-        nodes: dict[CellGroup | int, Unknown | ExpressionBlock] = {x: x for x in graph.unknowns}
+        nodes: dict[CellGroup | int, Unknown | ExpressionBlock] = {x: x for x in self._unknowns}
         for key, node in (nodes | {number: block for number, (block, _) in enumerate(self._blocks)}).items():
             if (mask := mask_of(node)) is not None:
                 level, positions = self.plan.tree.members[key]
@@ -139,8 +150,13 @@ class FusedSystem:
         With `by_sector`, they solve each sector on its own instead, and hold the aggregates where they are.
         """
         level = self.plan.sector_level if by_sector else ROOT
-        compiled = None if level is None else self.plan.kernels(level)
-        return FusedKernels(self, level, compiled) if level is not None and compiled else None
+        if level is not None and level not in self._kernels:
+            compiled = self.plan.kernels(level)
+            # A cycle of references would keep all the arrays until the next collection of garbage.
+            self._kernels[level] = FusedKernels(weakref.proxy(self), level, compiled) if compiled else None
+        if kernels := None if level is None else self._kernels[level]:
+            kernels.follow_layout()
+        return kernels
 
     def load(self, values: Mapping[CellGroup, FloatArray]) -> None:
         """Sets the point to the `values` of all the unknowns. Those of totals matter only where they are to be held."""
@@ -167,27 +183,42 @@ class FusedSystem:
         return counts[is_chosen].sum() / max(counts.sum(), 1)
 
     def array(self, key: Hashable, level: int) -> FloatArray:
-        """Returns the array of an input or an output, which has a value for each row of `level`."""
-        if (key, level) not in self._arrays:
-            self._arrays[key, level] = self._make_array(key, level)
-        return self._arrays[key, level]
+        """Returns the array of an input or an output that is not data. It has a value for each row of `level`."""
+        if (key, level) not in self._state:
+            match key:
+                case (Key.FLOOR, int(block)):
+                    array: FloatArray = np.array([self._residuals[block].floor], np.float64)
+                case (Key.RANDOM, int(block)):
+                    array = self.plan.layout.random_numbers(level, block)
+                case _:
+                    array = np.empty(len(self.plan.layout.cells[level]))
+            self._state[key, level] = array
+        return self._state[key, level][: len(self.layout.cells[level])]
 
-    def _make_array(self, key: Hashable, level: int) -> FloatArray:
-        """Returns an array with its data, or an empty one if it is to be computed or set."""
-        layout, size = self.layout, len(self.layout.cells[level])
+    def data(self, key: Hashable, level: int) -> FloatArray | None:
+        """Returns the values of an input in the rows of `level` that are in, or None if that input is not data."""
+        layout = self.layout
         match key:
             case (Key.DATA, int(block), int(slot)):
-                data = self._blocks[block][0].slots[slot].data
-                rows = layout.positions(self.plan.tree.members[block])
-                return np.ascontiguousarray(data[:1] if level == ROOT else take(data, rows), float)
-            case (Key.FLOOR, int(block)):
-                return np.array([self._residuals[block].floor], float)
-            case (Key.RANDOM, int(block)):
-                return layout.random_numbers(level, block)
+                if (block, slot) not in self._columns:
+                    self._columns[block, slot] = self._find_column(block, slot, level)
+                column = self._columns[block, slot]
+                if level != ROOT and (id(column), level) not in self._gathered:
+                    self._gathered[id(column), level] = np.ascontiguousarray(take(column, layout.cells[level]))
+                return column if level == ROOT else self._gathered[id(column), level]
             case (Key.IS_EMPTY, group):
                 counts = (np.diff(layout.first_rows(x.level, level)) for x in self.plan.shape.blocks if x.row == group)
-                return (sum(counts, np.zeros(size, int)) == 0).astype(float)
-        return np.empty(size)
+                return (sum(counts, np.zeros(len(layout.cells[level]), int)) == 0).astype(float)
+        return None
+
+    def _find_column(self, block: int, slot: int, level: int) -> FloatArray:
+        """Returns a slot's data for each cell of `level`. Slots with equal data get one array, to be gathered once."""
+        data = self._blocks[block][0].slots[slot].data
+        if level == ROOT:
+            return np.array(data[:1], float)
+        column = np.asarray(take(data, self.plan.tree.members[block].positions), float)
+        alike = (x for x in self._columns.values() if len(x) == len(column) and x[-1] == column[-1])
+        return next((x for x in alike if np.array_equal(x, column)), column)
 
 
 class FusedKernels:
@@ -197,47 +228,68 @@ class FusedKernels:
     """
 
     def __init__(self, system: FusedSystem, part_level: int, compiled: _Compiled) -> None:
-        self._system, self._part_level = system, part_level
-        self._tiles: Tiles | None = None
+        self._system, self._part_level, self._layout = system, part_level, system.layout
+        self._tiles = self._layout.tiles
         self._bind(*compiled)
 
     def _bind(self, schedule: Schedule, functions: Sequence[jit.SweepFunction]) -> None:
         """Gives each sweep its arrays. Those of the inputs and outputs are the system's, and keep their values."""
-        system, layout, self._early_count = self._system, self._system.layout, schedule.early_count
-        self._named = {key: system.array(key, schedule.arrays[number]) for key, number in schedule.numbers.items()}
-        arrays: dict[int, Array] = {number: self._named[key] for key, number in schedule.numbers.items()}
-        arrays |= {x: np.empty(len(layout.cells[level])) for x, level in schedule.arrays.items() if x not in arrays}
+        system, whole = self._system, self._system.plan.layout
+        self._schedule, self._early_count = schedule, schedule.early_count
+        self._levels = {key: schedule.arrays[number] for key, number in schedule.numbers.items()}
+        data = {key: system.data(key, level) for key, level in self._levels.items()}
+        self._data_keys = [key for key, values in data.items() if values is not None]
+        arrays = self._row_arrays()
+        arrays |= {schedule.numbers[key]: self[key] for key, values in data.items() if values is None}
+        arrays |= {x: np.empty(len(whole.cells[level])) for x, level in schedule.arrays.items() if x not in arrays}
         arrays |= {number: np.full(1, value) for number, value in schedule.constants.items()}
-        arrays |= {number: layout.ancestor_rows(*levels) for number, levels in schedule.indices.items()}
         self._sweeps = []
         for function, sweep in zip(functions, schedule.sweeps, strict=True):
             is_root = sweep.stages[0].level == ROOT
-            tiles = layout.root_tile if is_root else layout.tiles
+            tiles = whole.root_tile if is_root else whole.tiles
             self._sweeps.append((BoundSweep(function, sweep, arrays, tiles), is_root))
         shape = system.plan.shape
-        self._root_steps = [x for key, x in self._named.items() if isinstance(key, tuple) and key[0] == Key.ROOT_STEP]
+        self._root_steps = [self[key] for key in self._keys_of(Key.ROOT_STEP)]
+        self._cleared_keys = [Key.LENGTH, *self._keys_of(Key.STEP), *self._keys_of(Key.SCALE)]
         rows = [row for row, level in enumerate(shape.row_levels) if level == ROOT]
         columns = [*(column for column, x in enumerate(shape.groups) if x.level == ROOT), RIGHT_HAND_SIDE]
         self._root_entries = [
-            (i, j, self._named[key])
+            (i, j, self[key])
             for i, row in enumerate(rows)
             for j, column in enumerate(columns)
-            if (key := (Key.ROOT_ENTRY, row, column)) in self._named
+            if (key := (Key.ROOT_ENTRY, row, column)) in self._levels
         ]
 
-    def __getitem__(self, key: Key) -> FloatArray:
-        return self._named[key]
+    def __getitem__(self, key: Hashable) -> FloatArray:
+        return self._system.array(key, self._levels[key])
+
+    def _keys_of(self, kind: Key) -> list[Hashable]:
+        return [key for key in self._levels if isinstance(key, tuple) and key[0] == kind]
+
+    def _row_arrays(self) -> dict[int, Array]:
+        """Returns, by number, the arrays of data and of indices, which depend on the rows that are in."""
+        schedule, system = self._schedule, self._system
+        data = ((key, system.data(key, self._levels[key])) for key in self._data_keys)
+        arrays: dict[int, Array] = {schedule.numbers[key]: values for key, values in data if values is not None}
+        return arrays | {number: system.layout.ancestor_rows(*levels) for number, levels in schedule.indices.items()}
+
+    def follow_layout(self) -> None:
+        """Makes the kernels run on the rows that their system has in now."""
+        if self._layout is not self._system.layout:
+            self._layout, arrays = self._system.layout, self._row_arrays()
+            for sweep, _ in self._sweeps:
+                sweep.replace_arrays(arrays)
+            self.select(None)
 
     def restart(self) -> None:
         """Makes the base the trial point, in every part."""
         self.select(None)
-        for key, array in self._named.items():
-            if key == Key.LENGTH or (isinstance(key, tuple) and key[0] in (Key.STEP, Key.SCALE)):
-                array[:] = 0
+        for key in self._cleared_keys:
+            self[key][:] = 0
 
     def select(self, parts: IntArray | None) -> None:
         """Makes later runs pass over only these `parts`, or over all if None. The others stay as they are."""
-        self._tiles = None if parts is None else self._system.layout.tiles_of(self._part_level, parts)
+        self._tiles = self._layout.tiles if parts is None else self._layout.tiles_of(self._part_level, parts)
 
     def evaluate(self, residual_weight: float = 1.0, probe_weight: float = 0.0) -> None:
         """Evaluates the trial point, and eliminates all levels but the root. `Key` describes the two weights."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hfdsl.compile.kernels.native_backend import Tiles
-from hfdsl.data.arrays.indexing import identity_index, is_identity_index, take
+from hfdsl.data.arrays.indexing import identity_index, invert_permutation, is_all_found, take
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .levels import ROOT, LevelTree, Member, path_to_root
 
@@ -24,39 +24,31 @@ def _stable_order(keys: IntArray, key_count: int) -> IntArray:
 
 
 class Layout:
-    """The cells of `tree` that are in, each level in the order of its parent's cells. Such a cell is called a row.
-
-    `masks` says for some levels which cells are in. A cell that lies within one that is out is out too. If the layout
-    `whole` of all the cells is given, nothing has to be sorted again.
+    """The cells of `tree`, each level in the order of its parent's cells. Such a cell is called a row.
 
     Attributes:
         cells: For each level, the cell of each row.
     """
 
-    def __init__(self, tree: LevelTree, masks: Mapping[int, BoolArray], whole: Layout | None = None) -> None:
+    def __init__(self, tree: LevelTree) -> None:
         self._tree = tree
         self.cells = [identity_index(1)]
         self._ancestor_rows: dict[tuple[int, int], IntArray] = {}
         self._first_rows: dict[tuple[int, int], IntArray] = {}
         self._random = np.zeros(0)
-        for level, parent in list(enumerate(tree.parents))[1:]:
-            cells = whole.cells[level] if whole else identity_index(len(tree.parent_cells[level]))
-            parent_rows, parent_cells = take(tree.parent_cells[level], cells), self.cells[parent]
-            mask = take(masks[level], cells) if level in masks else None
-            if not is_identity_index(parent_cells) or len(parent_cells) < len(tree.parent_cells[parent]):
-                row_of_cell = np.full(len(tree.parent_cells[parent]), -1)
-                row_of_cell[parent_cells] = identity_index(len(parent_cells))
-                parent_rows = row_of_cell.take(parent_rows)
-                mask = parent_rows >= 0 if mask is None else mask & (parent_rows >= 0)
-            if mask is not None and not mask.all():
-                kept = np.flatnonzero(mask)
-                cells, parent_rows = take(cells, kept), take(parent_rows, kept)
-            if parent != ROOT and np.any(parent_rows[1:] < parent_rows[:-1]):
-                order = _stable_order(parent_rows, len(parent_cells))
-                cells, parent_rows = take(cells, order), parent_rows.take(order)
-            self.cells.append(cells)
+        self._find_rows()
+
+    def _find_rows(self) -> None:
+        """Fills in the cells of each level below the root, and the parent's row of each."""
+        for level, parent in list(enumerate(self._tree.parents))[1:]:
+            cells = identity_index(len(self._tree.parent_cells[level]))
             if parent != ROOT:
+                parent_rows = take(invert_permutation(self.cells[parent]), self._tree.parent_cells[level])
+                if np.any(parent_rows[1:] < parent_rows[:-1]):
+                    cells = _stable_order(parent_rows, len(self.cells[parent]))
+                    parent_rows = parent_rows.take(cells)
                 self._ancestor_rows[level, parent] = np.ascontiguousarray(parent_rows, np.int64)
+            self.cells.append(cells)
 
     def positions(self, member: Member) -> IntArray:
         """Returns, for each row of a group's or a block's level, the member's own position."""
@@ -107,13 +99,59 @@ class Layout:
 
     def _cut(self, top: int, is_wanted: BoolArray) -> IntArray:
         """Returns the ranges of rows in each tile of the wanted rows of `top`, which is a child of the root."""
-        parents = self._tree.parents
-        firsts = {x: self.first_rows(x, top) for x in range(len(parents)) if top in path_to_root(parents, x)}
-        numbers = np.where(is_wanted, sum(first[:-1] for first in firsts.values()) // _TILE_ROWS, -1)
+        numbers = np.where(is_wanted, self.tile_numbers(top), -1)
         bounds = np.flatnonzero(np.diff(numbers, prepend=-2, append=-2))
         is_kept = is_wanted[bounds[:-1]]
         bounds = np.column_stack([bounds[:-1][is_kept], bounds[1:][is_kept]])
-        ranges = np.zeros((len(bounds), len(parents), 2), np.int64)
-        for level, first in firsts.items():
-            ranges[:, level] = first[bounds]
+        ranges = np.zeros((len(bounds), len(self.cells), 2), np.int64)
+        for level in self._levels_within(top):
+            ranges[:, level] = self.first_rows(level, top)[bounds]
         return ranges
+
+    def tile_numbers(self, top: int) -> IntArray:
+        """Returns, for each row of `top`, a number that it shares with the other rows of its tile."""
+        return np.asarray(sum(self.first_rows(level, top)[:-1] for level in self._levels_within(top))) // _TILE_ROWS
+
+    def _levels_within(self, top: int) -> list[int]:
+        return [level for level in range(len(self.cells)) if top in path_to_root(self._tree.parents, level)]
+
+
+class MaskedLayout(Layout):
+    """The rows of the layout `whole` that are in. They keep their order and their tiles, so nothing is sorted again.
+
+    `masks` says for some levels which cells are in. A cell that lies within one that is out is out too.
+    """
+
+    def __init__(self, tree: LevelTree, whole: Layout, masks: Mapping[int, BoolArray]) -> None:
+        self._whole, self._masks = whole, masks
+        # For each level, the whole's row of each row.
+        self._kept = [identity_index(1)]
+        super().__init__(tree)
+
+    def _find_rows(self) -> None:
+        whole = self._whole
+        for level, parent in list(enumerate(self._tree.parents))[1:]:
+            mask = take(self._masks[level], whole.cells[level]) if level in self._masks else None
+            kept = identity_index(len(whole.cells[level])) if mask is None or mask.all() else np.flatnonzero(mask)
+            if parent != ROOT:
+                parent_rows = take(whole.ancestor_rows(level, parent), kept)
+                if len(self.cells[parent]) < len(whole.cells[parent]):
+                    new_rows = np.full(len(whole.cells[parent]), -1)
+                    new_rows[self._kept[parent]] = identity_index(len(self.cells[parent]))
+                    parent_rows = new_rows.take(parent_rows)
+                    if not is_all_found(parent_rows):
+                        kept, parent_rows = kept[parent_rows >= 0], parent_rows[parent_rows >= 0]
+                self._ancestor_rows[level, parent] = np.ascontiguousarray(parent_rows, np.int64)
+            self._kept.append(kept)
+            self.cells.append(take(whole.cells[level], kept))
+
+    @cached_property
+    def tiles(self) -> Tiles:
+        """What is left of the whole's tiles."""
+        whole = self._whole.tiles.ranges
+        ranges = np.stack([np.searchsorted(kept, whole[:, level]) for level, kept in enumerate(self._kept)], axis=1)
+        return Tiles(ranges[np.any(ranges[:, :, 1] > ranges[:, :, 0], axis=1)])
+
+    def tile_numbers(self, top: int) -> IntArray:
+        """Returns, for each row of `top`, the number of its tile in the whole."""
+        return take(self._whole.tile_numbers(top), self._kept[top])

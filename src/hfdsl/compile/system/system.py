@@ -186,16 +186,18 @@ class System:
         """
         values = self.split_by_group(x)
         coordinates = {unknown: values[unknown] for unknown in self.graph.unknowns}
-        tables = {}
         with np.errstate(all="ignore"):
             coordinates |= self.explicit_coordinates(x)
-            for unknown, coordinate in coordinates.items():
-                if unknown.in_levels:
-                    # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
-                    sizes = np.abs(coordinate)
-                    coordinate = np.where(sizes < _ROUNDING_NOISE * sizes.max(), 0.0, coordinate)
-                tables[unknown.name] = Table(unknown.coordinates.cells, unknown.coordinates.to_values(coordinate))
-        return tables
+            return {unknown.name: table_of(unknown, coordinate) for unknown, coordinate in coordinates.items()}
+
+
+def table_of(unknown: Unknown, coordinate: FloatArray) -> Table:
+    """Returns the values of an unknown in the model's units, given the `coordinate` of each of its cells."""
+    if unknown.in_levels:
+        # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
+        sizes = np.abs(coordinate)
+        coordinate = np.where(sizes < _ROUNDING_NOISE * sizes.max(), 0.0, coordinate)
+    return Table(unknown.coordinates.cells, unknown.coordinates.to_values(coordinate))
 
 
 def _add_term_sizes(scales: FloatArray, block: ExpressionBlock, partials: list[FloatArray], sizes: GroupValues) -> None:

@@ -7,6 +7,7 @@ its gain from selling less its cost of entry.
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,11 +52,18 @@ class OutsiderProblem:
     reads_sums: bool
 
 
-def net_gain(gain: FloatArray, cost: FloatArray) -> FloatArray:
-    """Returns the surplus `gain - cost`, set to exactly zero where the two are equal but for the solver's error."""
-    surplus = gain - cost
-    surplus[np.abs(surplus) <= _TIE_TOLERANCE * np.abs(gain)] = 0
-    return surplus
+class Payoffs(NamedTuple):
+    """The gain from selling and the cost of entry in each potential row. They mean nothing for an outsider."""
+
+    gain: FloatArray
+    cost: FloatArray
+
+    def surplus(self, rows: IntArray) -> FloatArray:
+        """Returns `gain - cost` in these rows, and exactly zero where the two are equal but for the solver's error."""
+        gain = self.gain[rows]
+        surplus = gain - self.cost[rows]
+        surplus[np.abs(surplus) <= _TIE_TOLERANCE * np.abs(gain)] = 0
+        return surplus
 
 
 class PotentialSellers:
@@ -98,6 +106,7 @@ class PotentialSellers:
         _, submarkets = find_distinct_rows([evaluator.positions(index) for index in separating], sizes, self.cells.size)
         self._submarkets = np.array(submarkets)
         self._submarket_count = int(self._submarkets.max(initial=0)) + 1
+        self._submarket_sizes = np.bincount(self._submarkets, minlength=self._submarket_count)
         with self.origin.error_location():
             self._priority = None if self._entry.priority is None else evaluator.numbers(self._entry.priority)
         # Whether `_surplus_bounds` are still believed, and whether they have been put to a test.
@@ -110,12 +119,11 @@ class PotentialSellers:
         priority in each submarket is. A submarket cannot start empty, since it would have no prices to judge an entrant
         by.
         """
-        everyone = np.ones(self.cells.size, bool)
         scores = np.zeros(self.cells.size) if self._priority is None else self._priority
-        return everyone if self._entry.from_all else self._best_in_submarkets(everyone, scores)
+        return np.ones(self.cells.size, bool) if self._entry.from_all else mark_best(scores, self._submarkets)
 
-    def surplus(self, economy: Economy, sellers: BoolArray, gain_and_cost: Sequence[Equation] = ()) -> FloatArray:
-        """Returns each seller's gain less its cost, and NaN for each outsider.
+    def payoffs(self, economy: Economy, sellers: BoolArray, gain_and_cost: Sequence[Equation] = ()) -> Payoffs:
+        """Evaluates each seller's gain and cost as they are written.
 
         `economy` must be solved for the rows marked in `sellers`. `gain_and_cost` may replace the market's own
         formulas. Raises a ModelError if the surplus of some seller is undefined.
@@ -126,25 +134,27 @@ class PotentialSellers:
             if (is_undefined := np.isnan(gain - cost)).any():
                 cell = evaluator.describe(int(is_undefined.argmax()))
                 raise ModelError(f"the condition for entry has no value{cell}")
-        surplus = np.full(len(sellers), np.nan)
-        surplus[sellers] = net_gain(gain, cost)
-        return surplus
+        payoffs, rows = Payoffs(np.zeros(len(sellers)), np.zeros(len(sellers))), np.flatnonzero(sellers)
+        payoffs.gain[rows], payoffs.cost[rows] = gain, cost
+        return payoffs
 
-    def find_leavers(self, surplus: FloatArray) -> BoolArray:
-        """Marks the sellers that leave in this round: the worse half, rounded up, of each submarket's loss-makers.
+    def find_leavers(self, sellers: BoolArray, payoffs: Payoffs) -> IntArray:
+        """Returns the sellers that leave in this round: the worse half, rounded up, of each submarket's loss-makers.
 
-        They are ranked by the market's priority if it has one, and otherwise by `surplus`. The better half stays for
-        now, since it may break even once the others are gone.
+        They are ranked by the market's priority if it has one, and otherwise by surplus. The better half stays for now,
+        since it may break even once the others are gone.
         """
-        is_losing = surplus < 0
-        scores = surplus if self._priority is None else self._priority
-        return is_losing & ~self._best_in_submarkets(is_losing, scores, better_half=True)
+        rows = np.flatnonzero(sellers & (payoffs.gain < payoffs.cost))
+        surplus = payoffs.surplus(rows)
+        rows, surplus = rows[surplus < 0], surplus[surplus < 0]
+        scores = surplus if self._priority is None else self._priority[rows]
+        return rows.compress(~mark_best(scores, self._submarkets[rows], better_half=True))
 
     def find_entrants(
         self,
         sellers: BoolArray,
-        try_sellers: Callable[[BoolArray], FloatArray],
-        try_outsiders: Callable[[BoolArray], FloatArray],
+        try_sellers: Callable[[BoolArray], Payoffs],
+        try_outsiders: Callable[[BoolArray], Payoffs],
         find_all: bool,
     ) -> list[tuple[int, float]]:
         """Returns the row and surplus of outsiders that would profit after entering alone, highest priority first.
@@ -154,32 +164,36 @@ class PotentialSellers:
 
         Args:
             sellers: A mask of the present sellers.
-            try_sellers: Takes a mask of sellers, and returns their surpluses once markets and firms have adjusted.
-            try_outsiders: Takes a mask of outsiders, and returns their surpluses in the `outsider_problem`.
+            try_sellers: Takes a mask of sellers, and returns their payoffs once markets and firms have adjusted.
+            try_outsiders: Takes a mask of outsiders, and returns their payoffs in the `outsider_problem`.
             find_all: Whether to find every such outsider, rather than the first in each submarket.
         """
         if sellers.all():
             return []
-        bounds = self._surplus_bounds(sellers, try_outsiders)
-        scores = bounds if self._priority is None else self._priority
-        untried = ~sellers & (bounds > 0)
-        entrants: list[tuple[int, float]] = []
+        rows = np.flatnonzero(~sellers)
+        bounds, submarkets = self._surplus_bounds(sellers, rows, try_outsiders), self._submarkets[rows]
+        scores = bounds if self._priority is None else self._priority[rows]
+        is_hopeful = bounds > 0
         if not self._has_tested_bounds:
             # The first time, each submarket's best outsider is tried however low its bound, as a test of the bounds.
             self._has_tested_bounds = True
-            untried |= self._best_in_submarkets(~sellers, bounds)
-        while untried.any():
-            tried = self._best_in_submarkets(untried, scores)
-            rows = np.flatnonzero(tried)
-            surplus = try_sellers(tried | (sellers & self._shares_submarket(tried)))[rows]
-            if np.any(surplus > bounds[rows] + _BOUND_TOLERANCE * np.abs(bounds[rows])):
+            is_hopeful |= mark_best(bounds, submarkets)
+        # These are positions in `rows`.
+        untried, surpluses = np.flatnonzero(is_hopeful), dict[int, float]()
+        while len(untried):
+            is_best = mark_best(scores[untried], submarkets[untried])
+            tried, untried = untried[is_best], untried[~is_best]
+            trial = sellers & self._mark_submarkets(submarkets[tried]).take(self._submarkets)
+            trial[rows[tried]] = True
+            surplus = try_sellers(trial).surplus(rows[tried])
+            if np.any(surplus > bounds[tried] + _BOUND_TOLERANCE * np.abs(bounds[tried])):
                 self._trusts_bounds = False
                 return self.find_entrants(sellers, try_sellers, try_outsiders, find_all)
-            entrants += zip(rows[surplus > 0].tolist(), surplus[surplus > 0].tolist(), strict=True)
-            untried &= ~tried
-            if not find_all and untried.any():
-                untried &= ~self._shares_submarket(rows[surplus > 0])
-        return sorted(entrants, key=lambda entrant: -scores[entrant[0]])
+            gaining = tried[surplus > 0]
+            surpluses.update(zip(gaining.tolist(), surplus[surplus > 0].tolist(), strict=True))
+            if not find_all:
+                untried = untried[~self._mark_submarkets(submarkets[gaining])[submarkets[untried]]]
+        return [(int(rows[x]), surpluses[x]) for x in sorted(surpluses, key=lambda x: -scores[x])]
 
     def _is_by_firm(self, domain: Domain, model: CheckedModel) -> bool:
         """Returns whether one of the domain's sets is the market's set of firms, or is nested within it."""
@@ -199,38 +213,36 @@ class PotentialSellers:
         }
         return Problem(equations, unknowns)
 
-    def _shares_submarket(self, rows: BoolArray | IntArray) -> BoolArray:
-        """Marks every row whose submarket has one of these `rows`, which are given as a mask or by position."""
-        has_marked_row = np.zeros(self._submarket_count, bool)
-        has_marked_row[self._submarkets[rows]] = True
-        return has_marked_row.take(self._submarkets)
+    def _mark_submarkets(self, submarkets: IntArray) -> BoolArray:
+        """Returns a mask of all the submarkets in which these are marked."""
+        mask = np.zeros(self._submarket_count, bool)
+        mask[submarkets] = True
+        return mask
 
-    def _best_in_submarkets(self, candidates: BoolArray, scores: FloatArray, better_half: bool = False) -> BoolArray:
-        """Marks, in each submarket, the one row with the highest score among those marked in `candidates`.
-
-        With `better_half`, it marks the better half of each submarket's candidates instead, rounded down. Of two rows
-        with equal `scores`, the earlier ranks higher.
-        """
-        rows, is_best = np.flatnonzero(candidates), np.zeros(len(candidates), bool)
-        is_best[rows] = mark_best(scores[rows], self._submarkets[rows], better_half)
-        return is_best
-
-    def _surplus_bounds(self, sellers: BoolArray, try_outsiders: Callable[[BoolArray], FloatArray]) -> FloatArray:
-        """Returns an upper bound on the surplus that each outsider would have after entering.
+    def _surplus_bounds(
+        self, sellers: BoolArray, rows: IntArray, try_outsiders: Callable[[BoolArray], Payoffs]
+    ) -> FloatArray:
+        """Returns an upper bound on the surplus after entering, for each of the `rows`, which are all the outsiders.
 
         The bound is the outsider's surplus if its entry moved no aggregate, which `try_outsiders` finds for all of them
         at once. When goods are substitutes, a real entrant can gain no more.
 
-        The bound is infinite for the present `sellers`, and in submarkets that have no seller. It is infinite for every
-        row if the bounds cannot be computed, or have ever proved wrong.
+        The bound is infinite in submarkets that have none of the `sellers`. It is infinite everywhere if the bounds
+        cannot be computed, or have ever proved wrong.
         """
-        outsiders = ~sellers & self._shares_submarket(sellers)
+        submarkets = self._submarkets[rows]
+        is_empty = np.bincount(submarkets, minlength=self._submarket_count) == self._submarket_sizes
+        unbounded, outsiders = np.flatnonzero(is_empty.take(submarkets)), ~sellers
+        outsiders[rows[unbounded]] = False
         try:
-            if self._trusts_bounds and outsiders.any() and self.outsider_problem:
-                return np.where(outsiders, try_outsiders(outsiders), np.inf)
+            if self._trusts_bounds and len(unbounded) < len(rows) and self.outsider_problem:
+                with np.errstate(all="ignore"):
+                    bounds = try_outsiders(outsiders).surplus(rows)
+                bounds[unbounded] = np.inf
+                return bounds
         except HfdslError:
             self._trusts_bounds = False
-        return np.full(len(sellers), np.inf)
+        return np.full(len(rows), np.inf)
 
     @cached_property
     def outsider_problem(self) -> OutsiderProblem | None:

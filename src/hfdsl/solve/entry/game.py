@@ -28,8 +28,8 @@ from hfdsl.model.ir.nodes import ZERO, Op, Ref, all_of, if_else
 from hfdsl.model.ir.rewrite import substitute_indices
 from hfdsl.model.ir.statements import Bounds, Market
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.support.array_types import BoolArray, FloatArray
-from .entrants import PotentialSellers
+from hfdsl.support.array_types import BoolArray
+from .entrants import Payoffs, PotentialSellers
 from .rounds import Methods, RoundEquilibrium, Rounds, Sellers
 
 # A round admits at most one firm to each submarket, so large ones need many. Cycles are caught long before this.
@@ -43,8 +43,8 @@ _log = logging.getLogger(__name__)
 
 # A change to the model that allows for firms that can sell nothing.
 _ModelVariant = Callable[[CheckedModel], CheckedModel]
-# Takes an equilibrium, other sellers and the position of a market, and returns the surpluses in that market.
-_TrialSolver = Callable[[RoundEquilibrium, Sellers, int], FloatArray]
+# Takes an equilibrium, other sellers and the position of a market, and returns the payoffs in that market.
+_TrialSolver = Callable[[RoundEquilibrium, Sellers, int], Payoffs]
 
 
 def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> Solution:
@@ -192,16 +192,19 @@ class EntryGame:
             if remaining is None:
                 # A small loss may show only in the exact solution.
                 exact = self.rounds.solve_exactly()
-                if (remaining := self._after_exits(sellers, exact.surpluses)) is None:
+                if (remaining := self._after_exits(sellers, exact.payoffs)) is None:
                     return sellers, exact
             sellers = remaining
 
-    def _after_exits(self, sellers: Sellers, surpluses: list[FloatArray]) -> Sellers | None:
-        """Returns the sellers that stay after one round of exit at these surpluses, or None if no one leaves."""
-        leavers = [market.find_leavers(surplus) for market, surplus in zip(self.markets, surpluses, strict=True)]
-        if not any(leaves.any() for leaves in leavers):
+    def _after_exits(self, sellers: Sellers, payoffs: list[Payoffs]) -> Sellers | None:
+        """Returns the sellers that stay after one round of exit at these payoffs, or None if no one leaves."""
+        leavers = list(map(PotentialSellers.find_leavers, self.markets, sellers, payoffs))
+        if not any(map(len, leavers)):
             return None
-        return tuple(sells & ~leaves for sells, leaves in zip(sellers, leavers, strict=True))
+        remaining = tuple(mask.copy() for mask in sellers)
+        for mask, rows in zip(remaining, leavers, strict=True):
+            mask[rows] = False
+        return remaining
 
     def _find_entrants(self, current: RoundEquilibrium, sellers: Sellers, thorough: bool) -> list[_Entrant]:
         """Returns outsiders that would profit by entering the `current` equilibrium, market by market.
@@ -211,8 +214,8 @@ class EntryGame:
         each is then tried again with the whole economy adjusting, and is kept only if it still profits.
         """
 
-        def try_rows(solve: _TrialSolver, position: int, mask: BoolArray) -> FloatArray:
-            """Returns the surpluses that `solve` finds in the market at `position` if the rows in `mask` sell there."""
+        def try_rows(solve: _TrialSolver, position: int, mask: BoolArray) -> Payoffs:
+            """Returns the payoffs that `solve` finds in the market at `position` if the rows in `mask` sell there."""
             return solve(current, (*sellers[:position], mask, *sellers[position + 1 :]), position)
 
         entrants = []
@@ -229,7 +232,7 @@ class EntryGame:
     def _general_equilibrium_surplus(self, sellers: Sellers, entrant: _Entrant) -> float:
         """Returns the entrant's surplus once it has joined the sellers and the whole economy has adjusted."""
         self.rounds.solve_roughly(_with_entrants(sellers, [entrant]))
-        return float(self.rounds.solve_exactly().surpluses[entrant.market][entrant.row])
+        return float(self.rounds.solve_exactly().payoffs[entrant.market].surplus(np.array([entrant.row]))[0])
 
     def _describe_unsettled(self, entrants: list[_Entrant]) -> str:
         """Returns the note for a result in which these outsiders would still profit by entering."""

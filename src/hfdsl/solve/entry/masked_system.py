@@ -4,36 +4,34 @@ import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.build import build_graph, ground_problem
 from hfdsl.compile.formulation.masks import NotMaskable, SwitchSetting
 from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas
-from hfdsl.compile.graph.graph import CellGroup, Graph, Unknown
+from hfdsl.compile.graph.graph import CellGroup, Graph, Total, Unknown
 from hfdsl.compile.graph.subsystem import Subsystem
+from hfdsl.compile.nested.fused_system import find_nested_plan
 from hfdsl.compile.system.compiled_blocks import CompiledBlock
-from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.compile.system.system import System, SystemPoint, table_of
+from hfdsl.data.arrays.indexing import is_identity_index
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.decomposition import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
-from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.stopwatch import timing
+from .fused_rows import FusedRows
 
 # A value that changes by more than this share on its way to a coordinate and back is one that has no coordinate.
 _ROUND_TRIP_TOLERANCE = 1e-9
 _log = logging.getLogger(__name__)
 
-
-class Observed(NamedTuple):
-    """The rows of an observed equation that are on, in ascending order, and its residual in each."""
-
-    rows: IntArray
-    values: FloatArray
+# The residual of each observed equation in all its rows. It means nothing in a row that is off.
+Observed = dict[Equation, FloatArray]
 
 
 class MaskedSystem:
@@ -43,61 +41,41 @@ class MaskedSystem:
     raises a SolveError if Newton's method fails, and NotMaskable if the rows that are on make no square system.
     """
 
-    def __init__(self, problem: Problem, economy: Economy) -> None:
-        """Compiles `problem` for an `economy` with every switch on. Raises NotMaskable if a switch does more."""
+    def __init__(self, problem: Problem, economy: Economy, use_nested_loops: bool = False) -> None:
+        """Compiles `problem` for an `economy` with every switch on. Raises NotMaskable if a switch does more.
+
+        If `use_nested_loops`, steps in the aggregates alone follow when Newton's method fails on the whole problem.
+        """
         if find_dependent_formulas(economy, set(problem.switches)):
             # A parameter's formula depends on who sells, and would be stale in every later round.
             raise NotMaskable
         with timing("compile"):
-            self._whole = build_system(ground_problem(problem, economy))
-        self._observed = problem.observed
-        self._latest: dict[CellGroup, FloatArray] = {x: np.array(x.start) for x in self._whole.graph.unknowns}
-        self._last_solve: tuple[Subsystem, Newton, SystemPoint]
+            graph = build_graph(ground_problem(problem, economy), assume_signs=True, presolve=True)
+        self._graph, self._use_nested_loops = graph, use_nested_loops
+        self._observed: dict[Equation, list[CompiledBlock]] = {equation: [] for equation in problem.observed}
+        for case in graph.observed:
+            self._observed[case.equation].append(CompiledBlock(case.block, repeated=True))
+        # The latest values of the unknowns and totals, in all potential rows.
+        self._latest: dict[CellGroup, FloatArray] = {x: np.array(x.start) for x in graph.unknowns}
+        self._latest |= {total: np.zeros(total.size) for total in graph.totals}
+        plan = find_nested_plan(graph)
+        self._fused = FusedRows(problem, graph, plan) if plan else None
+        # What `refine` goes on from: the fused kernels' state, a subsystem's last point, or nothing.
+        self._last_solve: FusedRows | tuple[Subsystem, Newton, SystemPoint] | None = None
 
-    def solve_roughly(
-        self, masks: Mapping[str, BoolArray], part: Problem | None = None, use_fallback: bool = False
-    ) -> dict[Equation, Observed]:
-        """Solves the whole problem, or only its `part`, to a loose tolerance.
+    def solve(self, masks: Mapping[str, BoolArray], part: Problem | None = None, exactly: bool = False) -> Observed:
+        """Solves the whole problem, or only its `part`, to a loose tolerance or else `exactly`.
 
-        If `use_fallback`, a failure of Newton's method is followed by nested loops, with steps in the aggregates alone.
+        A part has some of the equations and unknowns, and the other unknowns stay as they are.
         """
-        subsystem, newton = self._restrict(masks, part)
-        outcome = newton.solve_coarse(newton.system.start, monotone=True)
-        if not outcome.converged and use_fallback:
-            _log.info("Newton's method gave way: %s", outcome.reason)
-            _log.info("trying steps in the aggregates alone")
-            outcome = solve_nested(newton.system)
-        return self._store_and_observe(subsystem, newton, outcome)
-
-    def refine(self) -> dict[Equation, Observed]:
-        """Takes the last solution to full precision."""
-        subsystem, newton, point = self._last_solve
-        return self._store_and_observe(subsystem, newton, newton.refine(point))
-
-    def solve_part(self, masks: Mapping[str, BoolArray], part: Problem) -> dict[Equation, Observed]:
-        """Solves some of the problem's equations for some of its unknowns, to full precision. The others stay put."""
-        subsystem, newton = self._restrict(masks, part)
-        return self._store_and_observe(subsystem, newton, newton.solve(newton.system.start, monotone=True))
-
-    def snapshot(self) -> Callable[[], dict[str, Table]]:
-        """Returns a function that gives the present values of the unknowns, by name, in all potential rows."""
-        x, whole = np.concatenate([np.zeros(0), *self._latest.values()]), self._whole
-        return cache(lambda: whole.tables(x))
-
-    def assign(self, tables: Mapping[str, Table]) -> None:
-        """Gives these values to the unknowns that they name. Raises NotMaskable if one is on or beyond its bound."""
-        for unknown in self._whole.graph.unknowns:
-            if table := tables.get(unknown.name):
-                coordinates = unknown.coordinates
-                self._latest[unknown][:] = coordinates.starting_coordinates(table)
-                values, wanted = coordinates.to_values(self._latest[unknown]), table.on(coordinates.cells).values
-                if np.any(np.abs(values - wanted) > _ROUND_TRIP_TOLERANCE * np.abs(wanted)):
-                    raise NotMaskable
-
-    def _restrict(self, masks: Mapping[str, BoolArray], part: Problem | None) -> tuple[Subsystem, Newton]:
-        """Returns the subsystem of the rows that are on, in `part` or else the whole, with a Newton solver for it."""
-        graph, fixed = self._select_part(part) if part else (self._whole.graph, [])
-        setting = SwitchSetting(masks)
+        (graph, fixed), setting = self._select_part(part), SwitchSetting(masks)
+        self._last_solve = None
+        if len(fixed) == len(graph.unknowns) and not graph.residuals and not graph.observed:
+            # Every unknown of the part has been substituted away, so nothing is left to solve.
+            return self._observe()
+        if (fused := self._fused) and fused.select(setting, part, self._latest) and fused.solve(self._latest, exactly):
+            self._last_solve = fused
+            return self._observe()
         subsystem = Subsystem(
             graph,
             self._latest,
@@ -107,40 +85,82 @@ class MaskedSystem:
         system = System(subsystem.graph, use_schur_kernels=True)
         if system.size != system.first_rows[-1]:
             raise NotMaskable
-        return subsystem, Newton(system)
+        newton = Newton(system)
+        outcome = (newton.solve if exactly else newton.solve_coarse)(system.start, monotone=True)
+        if not outcome.converged and self._use_nested_loops and not part and not exactly:
+            _log.info("Newton's method gave way: %s", outcome.reason)
+            _log.info("trying steps in the aggregates alone")
+            outcome = solve_nested(system)
+        self._last_solve = subsystem, newton, outcome.point
+        return self._store(subsystem, system, outcome)
 
-    def _select_part(self, part: Problem) -> tuple[Graph, list[Unknown]]:
-        """Returns the graph with only the equations of `part`, and the unknowns that are not among its own."""
-        graph = self._whole.graph
+    def refine(self, masks: Mapping[str, BoolArray]) -> Observed:
+        """Solves the whole problem to full precision. The last solve, if there was one, must have had these `masks`."""
+        if isinstance(self._last_solve, tuple):
+            subsystem, newton, point = self._last_solve
+            return self._store(subsystem, newton.system, newton.refine(point))
+        if self._last_solve and self._last_solve.solve(self._latest, exactly=True):
+            return self._observe()
+        return self.solve(masks, exactly=True)
+
+    def snapshot(self) -> Callable[[str], Table]:
+        """Returns a function that gives an unknown's present values, in all potential rows, by its name."""
+        graph, latest = self._graph, {group: values.copy() for group, values in self._latest.items()}
+        unknowns = {unknown.name: unknown for unknown in (*graph.unknowns, *graph.explicit)}
+
+        @cache
+        def table(name: str) -> Table:
+            unknown = unknowns[name]
+            with np.errstate(all="ignore"):
+                block = graph.explicit.get(unknown)
+                return table_of(unknown, CompiledBlock(block).values(latest) if block else latest[unknown])
+
+        return table
+
+    def assign(self, tables: Mapping[str, Table]) -> None:
+        """Gives these values to the unknowns that they name. Raises NotMaskable if one is on or beyond its bound."""
+        for unknown in self._graph.unknowns:
+            if table := tables.get(unknown.name):
+                coordinates = unknown.coordinates
+                self._latest[unknown][:] = coordinates.starting_coordinates(table)
+                values, wanted = coordinates.to_values(self._latest[unknown]), table.on(coordinates.cells).values
+                if np.any(np.abs(values - wanted) > _ROUND_TRIP_TOLERANCE * np.abs(wanted)):
+                    raise NotMaskable
+
+    def _select_part(self, part: Problem | None) -> tuple[Graph, list[Unknown]]:
+        """Returns the graph with only the equations of `part`, or all if it is None, and the unknowns that stay put.
+
+        The graph has only those observed equations that read totals, so that a subsystem keeps these totals.
+        """
+        graph = self._graph
+        observed = [x for x in graph.observed if any(isinstance(slot.source, Total) for slot in x.block.slots)]
+        if part is None:
+            return replace(graph, observed=observed), []
         fixed = [unknown for unknown in graph.unknowns if unknown.name not in part.unknowns]
         for unknown, definition in graph.explicit.items():
             sources = (slot.source for slot in definition.variable_slots)
             if unknown.name not in part.unknowns and any(source not in fixed for source in sources):
                 # An aggregate was substituted away in terms of what is to adjust, so it cannot be held fixed.
                 raise NotMaskable
-        return replace(graph, residuals=[x for x in graph.residuals if x.equation in part.equations]), fixed
+        residuals = [residual for residual in graph.residuals if residual.equation in part.equations]
+        return replace(graph, residuals=residuals, observed=observed), fixed
 
-    def _store_and_observe(
-        self, subsystem: Subsystem, newton: Newton, outcome: SolverOutcome
-    ) -> dict[Equation, Observed]:
-        """Stores the `outcome` of solving `subsystem` as the latest values, and evaluates the observed equations."""
+    def _store(self, subsystem: Subsystem, system: System, outcome: SolverOutcome) -> Observed:
+        """Stores the `outcome` of solving `system`, which is the compiled `subsystem`, as the latest values."""
         if not outcome.converged:
             raise SolveError("no quick solution")
-        self._last_solve = subsystem, newton, outcome.point
-        values = newton.system.split_by_group(outcome.point.lifted)
-        subsystem.store(values)
-        cases: dict[Equation, list[Observed]] = {equation: [] for equation in self._observed}
+        subsystem.store(system.split_by_group(outcome.point.lifted), with_totals=True)
+        return self._observe()
+
+    def _observe(self) -> Observed:
+        """Evaluates the observed equations. Doing so in all rows takes less time than gathering those that are on."""
+        observed = {}
         with np.errstate(all="ignore"):
-            for case in subsystem.graph.observed:
-                residuals = CompiledBlock(case.block, repeated=True).values(values)
-                cases[case.equation].append(Observed(case.block.rows, residuals))
-        return {equation: _merge_cases(parts) for equation, parts in cases.items()}
-
-
-def _merge_cases(cases: list[Observed]) -> Observed:
-    """Puts the rows of the cases of one equation together, in ascending order."""
-    if len(cases) == 1:
-        return cases[0]
-    rows = np.concatenate([np.zeros(0, int), *(case.rows for case in cases)])
-    order = np.argsort(rows, kind="stable")
-    return Observed(rows[order], np.concatenate([np.zeros(0), *(case.values for case in cases)])[order])
+            for equation, cases in self._observed.items():
+                if len(cases) == 1 and is_identity_index(cases[0].block.rows):
+                    observed[equation] = cases[0].values(self._latest)
+                    continue
+                observed[equation] = np.empty(sum(case.size for case in cases))
+                for case in cases:
+                    observed[equation][case.block.rows] = case.values(self._latest)
+        return observed

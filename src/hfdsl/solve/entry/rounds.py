@@ -3,12 +3,12 @@
 The problem is compiled once, for all potential sellers, and each solve uses the rows of those who sell. Where that is
 impossible or finds no solution, the solver's general search takes over, on an economy that has only those rows.
 
-A row is one potential seller, and an outsider is a row that does not sell. A surplus is the gain from selling less the
-cost of entry. Arrays of surpluses have a value for each potential row, which is NaN for an outsider.
+A row is one potential seller, and an outsider is a row that does not sell. Its payoffs are its gain from selling and
+its cost of entry, and its surplus is the difference.
 """
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -23,8 +23,8 @@ from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.inequalities.complementarity import AnySearch, build_search
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
-from hfdsl.support.array_types import BoolArray, FloatArray
-from .entrants import BEFORE_ENTRY, OutsiderProblem, PotentialSellers, net_gain
+from hfdsl.support.array_types import BoolArray
+from .entrants import BEFORE_ENTRY, OutsiderProblem, Payoffs, PotentialSellers
 from .masked_system import MaskedSystem, Observed
 
 # For each market with entry, a mask of its potential rows that sell.
@@ -40,14 +40,14 @@ class RoundEquilibrium:
     """The equilibrium among one round's sellers. Its functions do their work only when they are called.
 
     Attributes:
-        surpluses: The surpluses in each market.
-        tables: Returns the value of each variable in all potential rows. An outsider has the last that it had.
+        payoffs: The payoffs in each market.
+        table: Returns the named variable in all potential rows. An outsider has the last value that it had.
         economy: Returns the solved economy, which may be unverified.
         solution: Returns the solved economy as a verified solution, or raises a SolveError if it fails verification.
     """
 
-    surpluses: list[FloatArray]
-    tables: Callable[[], dict[str, Table]]
+    payoffs: list[Payoffs]
+    table: Callable[[str], Table]
     economy: Callable[[], Economy]
     solution: Callable[[], Solution]
 
@@ -96,11 +96,11 @@ class Rounds:
         self._last_round: tuple[Sellers, Economy | None] = (), None
         self.has_used_masks = False
 
-    def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
-        """Solves for these sellers to a loose tolerance, and returns the surpluses in each market."""
-        self._last_round, nested_loops = (sellers, None), self._methods.nested_loops
-        if surpluses := self._try_masked(sellers, lambda x: x.solve_roughly(self._masks(sellers), None, nested_loops)):
-            return surpluses
+    def solve_roughly(self, sellers: Sellers) -> list[Payoffs]:
+        """Solves for these sellers to a loose tolerance, and returns the payoffs in each market."""
+        self._last_round = sellers, None
+        if payoffs := self._try_masked(sellers, lambda x: x.solve(self._masks(sellers))):
+            return payoffs
         search = self._search_from_latest(self._with_sellers(self._economy, sellers))
         # Full steps can go round in a circle in a sector with one dominant firm, and a large sample has such sectors.
         solved = search.solve_unverified(monotone=True) or search.solve(self._subject).economy
@@ -109,38 +109,37 @@ class Rounds:
         if self._masked:
             # Later rounds start close to their solutions, so the compiled system is likely to serve again.
             self._masked = self._compile(self._economy.with_changes(self._latest))
-        return self._evaluate_surpluses(solved, sellers)
+        return self._evaluate_payoffs(solved, sellers)
 
     def solve_exactly(self) -> RoundEquilibrium:
         """Takes the last result of `solve_roughly` to full precision, and returns that equilibrium."""
         sellers, start = self._last_round
-        masks = self._masks(sellers)
-        surpluses = self._try_masked(sellers, lambda x: x.solve_part(masks, self._problem) if start else x.refine())
-        if surpluses and self._masked:
-            return self._unverified_equilibrium(sellers, surpluses, self._masked.snapshot())
-        # Nothing would confirm the compiled formulas of the surpluses, so they must not judge any outsider.
+        payoffs = self._try_masked(sellers, lambda x: x.refine(self._masks(sellers)))
+        if payoffs and self._masked:
+            return self._unverified_equilibrium(sellers, payoffs, self._masked.snapshot())
+        # Nothing would confirm the compiled formulas of the payoffs, so they must not judge any outsider.
         self._masked = None
         search = self._search_from_latest(start or self._with_sellers(self._economy, sellers))
         solution = search.solve(self._subject)
         self._store_latest(solution.economy)
-        surpluses = self._evaluate_surpluses(solution.economy, sellers)
-        return RoundEquilibrium(surpluses, self._latest.copy, lambda: solution.economy, lambda: solution)
+        payoffs = self._evaluate_payoffs(solution.economy, sellers)
+        return RoundEquilibrium(payoffs, self._latest.copy().__getitem__, lambda: solution.economy, lambda: solution)
 
-    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> FloatArray:
+    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> Payoffs:
         """Solves the markets and firms for these `sellers`, with all other unknowns fixed as in `current`.
 
-        Returns the surpluses in the market whose index among the markets with entry is `position`.
+        Returns the payoffs in the market whose index among the markets with entry is `position`.
         """
-        market = self._markets[position]
-        if surpluses := self._try_masked(sellers, lambda x: x.solve_part(self._masks(sellers), market.local_problem)):
-            return surpluses[position]
+        market, masks = self._markets[position], self._masks(sellers)
+        if payoffs := self._try_masked(sellers, lambda x: x.solve(masks, market.local_problem, exactly=True)):
+            return payoffs[position]
         start = self._with_sellers(current.economy(), sellers)
         solved = self._search_from_latest(start, market.local_problem).solve(self._subject).economy
         self._store_latest(solved, market.local_problem)
-        return market.surplus(solved, sellers[position])
+        return market.payoffs(solved, sellers[position])
 
-    def solve_outsiders(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> FloatArray:
-        """Returns the surpluses in the market at `position` if its `sellers` moved no aggregate of `current`.
+    def solve_outsiders(self, current: RoundEquilibrium, sellers: Sellers, position: int) -> Payoffs:
+        """Returns the payoffs in the market at `position` if its `sellers` moved no aggregate of `current`.
 
         The market must have an `outsider_problem`, which is solved roughly. Raises an HfdslError if a quick try fails.
         """
@@ -149,8 +148,8 @@ class Rounds:
         assert problem
         if self._masked:
             try:
-                observed = self._compile_outsiders(problem, current).solve_roughly(self._masks(sellers), problem.firms)
-                return _to_surplus(observed, problem.gain_and_cost, sellers[position])
+                observed = self._compile_outsiders(problem, current).solve(self._masks(sellers), problem.firms)
+                return _to_payoffs(observed, problem.gain_and_cost, sellers[position])
             except HfdslError as error:
                 _log.info("the outsiders' compiled problem gave way: %s", error.message)
         start = current.economy().with_changes(model=problem.model, versions={BEFORE_ENTRY: current.economy()})
@@ -158,20 +157,21 @@ class Rounds:
         if solved is None:
             raise SolveError("no quick solution")
         self._store_latest(solved, problem.firms)
-        return market.surplus(solved, sellers[position], problem.gain_and_cost)
+        return market.payoffs(solved, sellers[position], problem.gain_and_cost)
 
     def _compile(self, economy: Economy) -> MaskedSystem | None:
         """Compiles the problem with the starting values in `economy`, or returns None if only a search can solve it."""
         observed = tuple(side for market in self._markets for side in market.gain_and_cost)
+        maskable = replace(self._problem, switches=self._switches, observed=observed)
         try:
-            return MaskedSystem(replace(self._problem, switches=self._switches, observed=observed), economy)
+            return MaskedSystem(maskable, economy, self._methods.nested_loops)
         except HfdslError as error:
             self._give_way(error)
         return None
 
     def _compile_outsiders(self, problem: OutsiderProblem, current: RoundEquilibrium) -> MaskedSystem:
         """Returns the outsiders' problem for all potential rows, with the aggregates of `current`."""
-        aggregates = {name: current.tables()[name] for name in problem.aggregates}
+        aggregates = {name: current.table(name) for name in problem.aggregates}
         if problem.reads_sums or problem not in self._masked_outsiders:
             # Sums over the present sellers are data to the outsiders, so the problem is bound to them anew.
             versions = {BEFORE_ENTRY: current.economy()} if problem.reads_sums else {}
@@ -182,21 +182,19 @@ class Rounds:
         self._masked_outsiders[problem].assign(aggregates)
         return self._masked_outsiders[problem]
 
-    def _try_masked(
-        self, sellers: Sellers, solve: Callable[[MaskedSystem], Mapping[Equation, Observed]]
-    ) -> list[FloatArray] | None:
-        """Applies `solve` to the masked system, and returns the surpluses, or None if a search has to take over."""
+    def _try_masked(self, sellers: Sellers, solve: Callable[[MaskedSystem], Observed]) -> list[Payoffs] | None:
+        """Applies `solve` to the masked system, and returns the payoffs, or None if a search has to take over."""
         if not self._masked:
             return None
         try:
             observed = solve(self._masked)
-            surpluses = [_to_surplus(observed, x.gain_and_cost, y) for x, y in zip(self._markets, sellers, strict=True)]
+            payoffs = [_to_payoffs(observed, x.gain_and_cost, y) for x, y in zip(self._markets, sellers, strict=True)]
         except HfdslError as error:
             self._give_way(error)
-            self._latest = dict(self._masked.snapshot()())
+            self._latest = dict(zip(self._latest, map(self._masked.snapshot(), self._latest), strict=True))
             return None
         self.has_used_masks = True
-        return surpluses
+        return payoffs
 
     def _give_way(self, error: HfdslError) -> None:
         """Logs that the masked system failed with `error`, or raises that error if no search may follow."""
@@ -205,24 +203,25 @@ class Rounds:
         _log.info("the one compiled system gave way: %s", error.message)
 
     def _unverified_equilibrium(
-        self, sellers: Sellers, surpluses: list[FloatArray], tables: Callable[[], dict[str, Table]]
+        self, sellers: Sellers, payoffs: list[Payoffs], table: Callable[[str], Table]
     ) -> RoundEquilibrium:
-        """Returns the equilibrium that the masked system found for these sellers, with the values in `tables`."""
+        """Returns the equilibrium that the masked system found for these sellers, whose values `table` gives."""
 
         @cache
         def economy() -> Economy:
             # A table's other cells are those of outsiders, which the economy does not read.
-            return self._with_sellers(with_unknown_values(self._economy, tables()), sellers)
+            tables = {name: table(name) for name in self._problem.unknowns}
+            return self._with_sellers(with_unknown_values(self._economy, tables), sellers)
 
         def solution() -> Solution:
             solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
             error = find_max_residual(self._problem, solved).error
-            as_written = self._evaluate_surpluses(solved, sellers)
-            if error > VERIFICATION_TOLERANCE or not all(map(_is_confirmed, surpluses, as_written, sellers)):
+            as_written = self._evaluate_payoffs(solved, sellers)
+            if error > VERIFICATION_TOLERANCE or not all(map(_is_confirmed, payoffs, as_written, sellers)):
                 raise SolveError("the answer does not hold as written")
             return Solution(solved, error)
 
-        return RoundEquilibrium(surpluses, tables, economy, solution)
+        return RoundEquilibrium(payoffs, table, economy, solution)
 
     def _masks(self, sellers: Sellers) -> dict[str, BoolArray]:
         return {market.active: mask for market, mask in zip(self._markets, sellers, strict=True)}
@@ -232,9 +231,9 @@ class Rounds:
         pairs = zip(self._markets, sellers, strict=True)
         return economy.with_changes({x.active: Table(x.cells, mask.astype(float)) for x, mask in pairs})
 
-    def _evaluate_surpluses(self, economy: Economy, sellers: Sellers) -> list[FloatArray]:
-        """Returns the surpluses in each market of an economy solved for these sellers, from the formulas as written."""
-        return [market.surplus(economy, mask) for market, mask in zip(self._markets, sellers, strict=True)]
+    def _evaluate_payoffs(self, economy: Economy, sellers: Sellers) -> list[Payoffs]:
+        """Returns the payoffs in each market of an economy solved for these sellers, from the formulas as written."""
+        return [market.payoffs(economy, mask) for market, mask in zip(self._markets, sellers, strict=True)]
 
     def _search_from_latest(self, economy: Economy, subproblem: Problem | None = None) -> AnySearch:
         """Returns a search for `subproblem` (the whole economy if None) that starts from the latest solved values."""
@@ -253,24 +252,24 @@ class Rounds:
                 self._latest[name] = with_rows_replaced(latest, latest.cells.match(table.cells), table.values)
 
 
-def _to_surplus(
-    observed: Mapping[Equation, Observed], gain_and_cost: Sequence[Equation], sellers: BoolArray
-) -> FloatArray:
-    """Returns a market's surpluses from its compiled gains and costs. Raises a SolveError if a seller has none."""
+def _to_payoffs(observed: Observed, gain_and_cost: Sequence[Equation], sellers: BoolArray) -> Payoffs:
+    """Returns a market's compiled payoffs. Raises a SolveError if those of some seller cannot be compared."""
     gain, cost = (observed[side] for side in gain_and_cost)
-    net, surplus = net_gain(gain.values, cost.values), np.full(len(sellers), np.nan)
-    if len(net) != np.count_nonzero(sellers) or np.isnan(net).any():
-        raise SolveError("a condition for entry has no value")
-    surplus[gain.rows] = net
-    return surplus
+    if np.any(sellers & ~(np.isfinite(gain) & np.isfinite(cost))):
+        with np.errstate(all="ignore"):
+            if np.isnan(gain - cost)[sellers].any():
+                raise SolveError("a condition for entry has no value")
+    return Payoffs(gain, cost)
 
 
-def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArray) -> bool:
-    """Returns whether one market's surpluses `as_written` show no loss, and agree with the `compiled` ones.
+def _is_confirmed(compiled: Payoffs, as_written: Payoffs, sellers: BoolArray) -> bool:
+    """Returns whether one market's payoffs `as_written` show no loss, and agree with the `compiled` ones.
 
     Only the `sellers` can be compared. Their agreement is the sole evidence that the compiled formulas were also right
     to turn the outsiders down, so a market with no seller is not confirmed.
     """
-    if not sellers.any() or np.any(as_written < 0):
+    rows = np.flatnonzero(sellers)
+    surplus = as_written.surplus(rows)
+    if not len(rows) or np.any(surplus < 0):
         return False
-    return np.nanmax(np.abs(as_written - compiled)) <= _AGREEMENT_TOLERANCE * np.nanmax(np.abs(as_written))
+    return np.abs(surplus - compiled.surplus(rows)).max() <= _AGREEMENT_TOLERANCE * surplus.max()

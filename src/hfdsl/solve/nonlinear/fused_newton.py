@@ -166,7 +166,8 @@ class _FusedIteration:
         """Predicts from quadratic convergence whether the next trial will do, so that it can also test regularity."""
         if not (self._linked and self._options.test_regularity):
             return False
-        error = self._kernels[Key.ERROR][0] * (progress.merits[0, 0] / progress.merits[1, 0]) ** 2
+        error = self._kernels[Key.ERROR][0]
+        error *= (progress.merits[0, 0] / progress.merits[1, 0]) ** 2 if progress.steps[0] else error
         return bool(error <= _PREDICTION_MARGIN * self._options.tolerance)
 
     def _choose_lengths(self, progress: _Progress, is_accepted: BoolArray) -> bool:
