@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 OLDEST_PYTHON = (3, 11)
 BENCHMARKS = (
     "cournot trade caliendo_parro corners returns_to_scale sweep startup reading "
-    "estimation production factor_shares superstars compiler"
+    "estimation production factor_shares superstars compiler hessian"
 ).split()
 # The checkers and their stubs run no test, and the stubs would demand recent versions of the libraries.
 CHECKERS = re.compile(r"mypy|ruff|import-linter|types-|[\w-]+-stubs")

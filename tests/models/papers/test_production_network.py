@@ -173,6 +173,12 @@ def test_the_harberger_triangle_is_the_distance_for_small_markups():
     close(found["harberger"], found["distance"], 2e-3)
 
 
+def test_a_surplus_that_is_all_profit_leaves_a_factor_unpaid():
+    found, (goods, factors, sales, final) = solved(profit_share=1)["baseline"], accounts(IO, 1)
+    close(found["income_share"], factors.sum(0) / final.sum(), 1e-8)
+    close(found["markup"], sales / (goods.sum(1) + factors.sum(1)))
+
+
 def with_cell(row, column, value):
     io = IO.copy()
     io.loc[row, column] = value
@@ -186,7 +192,6 @@ def with_cell(row, column, value):
         (with_cell(FACTORS[0], "trade", -1), {}, "a payment to a factor cannot be negative"),
         (with_cell("Total output", "care", 0), {}, "needs positive output and costs"),
         (with_cell("mining", "trade", 500), {}, "a row must supply a column"),
-        (with_cell(FACTORS[2], slice(None), 0), {}, "no sector pays this factor"),
         (IO.drop(FACTORS[2]), {}, "Imported goods and services"),
         (IO, {"surplus_row": "Profits"}, "must be one of `factor_rows`"),
         (IO, {"shocked": "oil"}, "`shocked` must be a sector"),
