@@ -176,7 +176,9 @@ class SparseLayout:
     def __init__(self, runs: Sequence[tuple[IntArray, IntArray]], shape: tuple[int, int]) -> None:
         height = shape[0]
         factorized = [pd.factorize(columns.astype(np.int64) * height + rows) for rows, columns in runs]
-        positions = np.unique(np.concatenate([np.zeros(0, np.int64), *(distinct for _, distinct in factorized)]))
+        # On millions of entries, sorting is many times quicker than the hash table of `np.unique`.
+        positions = np.sort(np.concatenate([np.zeros(0, np.int64), *(distinct for _, distinct in factorized)]))
+        positions = positions[np.diff(positions, prepend=-1) != 0]
         # Entry i of a run adds to the matrix's entry `targets[codes[i]]`.
         self._runs = [(codes, np.searchsorted(positions, distinct)) for codes, distinct in factorized]
         self.shape, self.rows, self.columns = shape, positions % height, positions // height
