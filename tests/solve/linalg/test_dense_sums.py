@@ -11,7 +11,7 @@ from hfdsl.compile.system.jacobian import ProductBand
 from hfdsl.errors import SolveError
 from hfdsl.solve.diagnosis import scaling
 from hfdsl.solve.linalg import capacitance, dense_sums, gauss_seidel, gmres
-from hfdsl.solve.linalg.dense_sums import DenseSumSolver
+from hfdsl.solve.linalg.dense_sums import DenseSumSolver, factor_lifted
 from hfdsl.solve.nonlinear.newton import Newton
 
 TRADE = """
@@ -99,6 +99,12 @@ def test_steps_equal_those_of_the_listed_jacobian(name, method):
         close(jacobian @ solve(change) / point.scales, change / point.scales, 0, 1e-9)
     left = (jacobian @ solve.newton_step(point.residuals) - point.residuals) / point.scales
     assert np.linalg.norm(left) <= 0.01 * np.linalg.norm(point.errors)
+    lifted = np.zeros((system.lifted_size,) * 2)
+    np.add.at(lifted, system.pattern, point.jacobian)
+    for is_transposed, matrix in (False, lifted), (True, lifted.T):
+        rhs = random.normal(size=system.lifted_size)
+        solution = factor_lifted(system, point.lifted, is_transposed, never)(rhs)
+        close((matrix @ solution - rhs) / (np.abs(matrix) @ np.abs(solution)), np.zeros(len(rhs)), 0, 1e-8)
 
 
 def test_trade_in_large_units_solves_from_all_ones_with_no_entry_listed(method, monkeypatch):
@@ -176,6 +182,21 @@ def test_derivatives_of_a_leontief_economy_are_its_inverse(method):
     """
     i, j = np.ogrid[1:10, 1:10]
     close(baseline(text)["response"], np.linalg.inv(np.eye(9) - (1 + np.sin(i * j + i)) / 15).ravel())
+
+
+def test_second_derivatives_of_a_leontief_economy_have_their_closed_form(method):
+    text = """
+    set sector[i, j] count 9
+    param z[i] = 1
+    var y[i] > 0
+    y[i] = i + sum((1 + sin(i * j + i)) / 15 * z[j] * y[j] for j in sector)
+    report curvature[i, j] = derivative(derivative(y[1], z[i]), z[j])
+    """
+    i, j = np.ogrid[1:10, 1:10]
+    inverse = np.linalg.inv(np.eye(9) - (1 + np.sin(i * j + i)) / 15)
+    indirect, y = inverse - np.eye(9), inverse @ np.arange(1, 10)
+    half = indirect[0][:, None] * indirect * y
+    close(baseline(text)["curvature"], (half + half.T).ravel())
 
 
 def test_equations_whose_terms_are_all_zero_do_not_spoil_the_others(method):

@@ -73,6 +73,7 @@ class ProductBand(NamedTuple):
 
     def listed(self) -> Band:
         """Returns the same derivatives as a band with a row for each entry of the matrices."""
+        assert not self.layout.is_transposed
         entries, left, right = self.layout.filled_entries()
 
         def spread(factors: tuple[Factor, ...], cells: IntArray) -> tuple[Factor, ...]:
@@ -102,6 +103,18 @@ class JacobianStructure:
         """Returns the structure that has these bands, of both kinds."""
         sparse, products = (x for x in bands if isinstance(x, Band)), (x for x in bands if isinstance(x, ProductBand))
         return JacobianStructure(row_groups, column_groups, tuple(sparse), tuple(products))
+
+    def transposed(self) -> "JacobianStructure":
+        """Returns the structure of the transpose, with the same partials."""
+        bands: list[Band | ProductBand] = [
+            Band(x.group, x.columns, (Stripe(band.group, band.rows, x.factors),))
+            for band in self.sparse_bands
+            for x in band.stripes
+        ]
+        for group, rows, stripes, weights, matrices, layout in self.products:
+            inputs, flipped = (Stripe(group, rows, weights),), layout.transposed()
+            bands += [ProductBand(x.group, x.columns, inputs, x.factors, matrices, flipped) for x in stripes]
+        return JacobianStructure.of(self.column_groups, self.row_groups, bands)
 
     @cached_property
     def bands(self) -> tuple[Band, ...]:

@@ -96,12 +96,14 @@ class MatrixLayout:
         left_rows: For each left cell, a row of the block that belongs to it. For padding, one of the same matrix.
         right_rows: The same for each right cell.
         positions: For each row of the block, its position in the flattened batch.
+        is_transposed: Whether the flattened batch holds the transposes of the matrices.
     """
 
     shape: tuple[int, int, int]
     left_rows: IntArray
     right_rows: IntArray
     positions: IntArray
+    is_transposed: bool = False
 
     @staticmethod
     def of(left: RowClasses, right: RowClasses) -> MatrixLayout | None:
@@ -130,6 +132,18 @@ class MatrixLayout:
         return MatrixLayout(
             (count, height, width), left_rows.ravel(), right_rows.ravel(), as_identity_if_equal(positions)
         )
+
+    def transposed(self) -> MatrixLayout:
+        """Returns the layout that reads the same flattened batch with its left and right cells swapped."""
+        count, height, width = self.shape
+        return MatrixLayout(
+            (count, width, height), self.right_rows, self.left_rows, self.positions, not self.is_transposed
+        )
+
+    def view(self, flat: FloatArray) -> FloatArray:
+        """Returns the flattened batch as an array of this layout's shape, without copying it."""
+        count, height, width = self.shape
+        return flat.reshape(count, width, height).transpose(0, 2, 1) if self.is_transposed else flat.reshape(self.shape)
 
     @property
     def size(self) -> int:

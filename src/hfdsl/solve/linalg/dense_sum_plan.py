@@ -36,8 +36,9 @@ class DenseSumPlan:
         border_columns: Its columns that are not eliminated.
     """
 
-    def __init__(self, dense: DenseStripes, unknown_count: int) -> None:
-        self._dense, self._unknown_count, structure = dense, unknown_count, dense.structure
+    def __init__(self, dense: DenseStripes, unknown_count: int, is_transposed: bool = False) -> None:
+        self._dense, self.unknown_count, self._is_transposed = dense, unknown_count, is_transposed
+        self._structure = structure = dense.structure.transposed() if is_transposed else dense.structure
         first_rows, first_columns = structure.first_rows, structure.first_columns
         row_ranks, column_ranks = structure.ranks()
         self.lifted = lifted = len(row_ranks)
@@ -63,7 +64,7 @@ class DenseSumPlan:
         def extended(values: FloatArray) -> FloatArray:
             return np.append(values, np.full(self.size - lifted, -1))
 
-        depths = _nesting_depths(structure)
+        depths = _nesting_depths(structure, is_transposed)
         self.depth = 2 * int(depths.max())
         self.elimination = elimination = BlockElimination(self.rows, self.columns, self.size)
         # A total's own equation is always a safe pivot, and totals of one depth do not read each other.
@@ -87,8 +88,8 @@ class DenseSumPlan:
         An equation is an unknown's own if both are in the border, and each row reads one cell of as many. An unknown
         that a coarser equation reads has none, since a numeraire does that to the prices that clear the markets.
         """
-        structure, rows, columns = self._dense.structure, self.elimination.rows, self.elimination.columns
-        corner = self.remainder.in_corner[np.maximum(rows, columns)[self.remainder.in_corner] < self._unknown_count]
+        structure, rows, columns = self._structure, self.elimination.rows, self.elimination.columns
+        corner = self.remainder.in_corner[np.maximum(rows, columns)[self.remainder.in_corner] < self.unknown_count]
         row_ranks = structure.ranks()[0]
         is_free_row, pivots = np.ones(self.lifted, bool), [np.zeros(0, int)]
         for unknown, first in structure.first_columns.items():
@@ -104,31 +105,41 @@ class DenseSumPlan:
                     break
         return np.concatenate(pivots)
 
+    @cached_property
+    def transposed(self) -> "DenseSumPlan":
+        """The plan for the transpose of the lifted Jacobian."""
+        return DenseSumPlan(self._dense, self.unknown_count, is_transposed=True)
+
+    def scales(self, point: SystemPoint) -> FloatArray:
+        """Returns the number by which each row that is not a total's is divided at `point`."""
+        return np.ones(self.unknown_count) if self._is_transposed else point.scales
+
     def evaluate(self, point: SystemPoint) -> tuple[Triplets, list[FloatArray]]:
         """Returns the extended matrix at `point`, with each equation divided by its scale, and the dense matrices.
 
         Raises LinAlgError if an entry is not finite.
         """
-        structure, partials = self._dense.structure, self._dense.extend(point.partials)
+        structure, partials = self._structure, self._dense.extend(point.partials)
         stripes = [stripe for band in structure.sparse_bands for stripe in band.stripes]
         for product in structure.products:
             stripes += [Stripe(product.group, product.rows, product.weights), *product.stripes]
         values = np.empty(len(self.rows))
         for stripe, first, end in zip(stripes, self._ends, self._ends[1:], strict=False):
             values[first:end] = stripe.entries(partials)
-        if not point.in_logs:
+        if not point.in_logs and not self._is_transposed:
             values /= np.append(point.scales, np.ones(self.size - len(point.scales)))[self.rows]
         if not all_finite(values):
             raise np.linalg.LinAlgError
-        matrices = [partials[x.matrices].reshape(x.layout.shape) for x in structure.products]
+        matrices = [x.layout.view(partials[x.matrices]) for x in structure.products]
         return Triplets(self.rows, self.columns, values), matrices
 
 
-def _nesting_depths(structure: JacobianStructure) -> FloatArray:
+def _nesting_depths(structure: JacobianStructure, is_transposed: bool) -> FloatArray:
     """Returns, for each column, 0 if it is an unknown, and for a total 1 more than the most of what it reads."""
     depths = dict.fromkeys(structure.column_groups, 0)
     bands: list[Band | ProductBand] = [*structure.sparse_bands, *structure.products]
-    for group in depths:
+    # A total reads earlier ones, and so in the transpose it reads later ones.
+    for group in reversed(depths) if is_transposed else depths:
         reads = (stripe.group for band in bands if band.group == group for stripe in band.stripes)
         depths[group] = reduce(max, (depths[x] + 1 if x != group else 1 for x in reads), 0)
     return np.repeat(np.array([*depths.values()], float), [group.size for group in depths])

@@ -89,14 +89,14 @@ class DenseSumSolver:
 
         return solve
 
-    def factor(self, point: SystemPoint, fall_back: Callable[[], Solve]) -> Solve:
-        """Returns a solver for the Jacobian at `point`, with its totals eliminated.
+    def factor(self, point: SystemPoint, fall_back: Callable[[], Solve], is_lifted: bool = False) -> Solve:
+        """Returns a solver for the Jacobian at `point`. Its vectors have the totals too only if it `is_lifted`.
 
         `fall_back` returns another such solver. It is used if a block is singular, or an answer is not accurate.
         """
         try:
             with np.errstate(all="ignore"):
-                return IterativeSolve(self, point, fall_back)
+                return IterativeSolve(self, point, fall_back, is_lifted)
         except np.linalg.LinAlgError:
             _log.info("elimination meets a singular block, so the sums' terms are listed")
             return fall_back()
@@ -108,10 +108,14 @@ class IterativeSolve:
     Rows are weighted so that a residual measures the relative errors that it causes in the model's equations.
     """
 
-    def __init__(self, solver: DenseSumSolver, point: SystemPoint, fall_back: Callable[[], Solve]) -> None:
+    def __init__(
+        self, solver: DenseSumSolver, point: SystemPoint, fall_back: Callable[[], Solve], is_lifted: bool
+    ) -> None:
         self._solver, self._fall_back, self._has_failed = solver, cache(fall_back), False
         self._plan = plan = solver.plan
-        (self._sparse, self._matrices), self._scales = plan.evaluate(point), point.scales
+        (self._sparse, self._matrices), self._scales = plan.evaluate(point), plan.scales(point)
+        if is_lifted:
+            self._scales = np.append(self._scales, np.ones(plan.lifted - plan.unknown_count))
         self._factors = plan.elimination.factor(self._sparse.values)
         self._weights, pattern = self._find_weights(), plan.remainder
         self._border_weights, self._result_weights = self._weights[plan.border_rows], self._weights[plan.results]
@@ -124,19 +128,22 @@ class IterativeSolve:
         self._iterations = 0.0
 
     def _find_weights(self) -> FloatArray:
-        """Returns 1 for each equation, and for each total and result a bound on its effect on the equations."""
-        plan, count, (rows, columns, values) = self._plan, len(self._scales), self._sparse
+        """Returns for each total and result a bound on its effect on the equations, and 1 for each equation.
+
+        A total that is part of the answer has a weight of at least 1, even if it affects nothing.
+        """
+        plan, count, (rows, columns, values) = self._plan, self._plan.unknown_count, self._sparse
         effects = Triplets(columns[plan.reads_sum], rows[plan.reads_sum], np.abs(values[plan.reads_sum]))
-        by_row = np.zeros(plan.size)
-        by_row[:count] = 1
+        least = np.zeros(plan.size)
+        least[: len(self._scales)] = 1
+        by_row = least.copy()
         for sweep in range(plan.depth):
-            by_column = effects.times(by_row, plan.size)
+            by_column = np.maximum(effects.times(by_row, plan.size), least)
             by_row[count : plan.lifted] = by_column[count : plan.lifted]
             if sweep % 2 and sweep < plan.depth - 1:
                 for cells, matrices in zip(plan.products, self._matrices, strict=True):
                     own = by_column[plan.results][cells.results]
                     by_row[plan.lifted :][cells.inputs] = np.abs(multiply_batch(matrices.transpose(0, 2, 1), own))
-        by_column[:count] = 1
         return np.maximum(by_column, _MIN_WEIGHT)
 
     def __call__(self, change: FloatArray) -> FloatArray:
@@ -168,7 +175,10 @@ class IterativeSolve:
     def _try_solve(self, errors: FloatArray, tolerance: float) -> FloatArray | None:
         """Returns the step that removes the relative `errors`, or None if no accurate one is found."""
         plan, border = self._plan, self._plan.remainder.border
-        rhs, norm = np.append(errors, np.zeros(plan.size - len(errors))), euclidean_norm(errors)
+        rhs, norm = (
+            np.append(errors, np.zeros(plan.size - len(errors))),
+            euclidean_norm(errors * self._weights[: len(errors)]),
+        )
         reduced, solution = self._factors.reduce(rhs)
         top, bottom = reduced[plan.border_rows], self._remainder.weighted_products(reduced[plan.lifted :])
         reduced = np.append(top * self._border_weights, -bottom)
@@ -230,6 +240,14 @@ class IterativeSolve:
             return True
         sizes = add_up(rows, np.abs(terms), plan.size)[: plan.lifted] * weights
         return bool(error <= _BACKWARD_TOLERANCE * euclidean_norm(sizes))
+
+
+def factor_lifted(system: System, lifted: FloatArray, is_transposed: bool, fall_back: Callable[[], Solve]) -> Solve:
+    """Returns a solver for the lifted Jacobian or its transpose, which is `fall_back()` without dense sums."""
+    point = system.evaluate(lifted[: system.size])
+    if not (solver := DenseSumSolver.for_system(system, point)):
+        return fall_back()
+    return (DenseSumSolver(solver.plan.transposed) if is_transposed else solver).factor(point, fall_back, True)
 
 
 def newton_step(solve: Solve, residuals: FloatArray) -> FloatArray:

@@ -17,9 +17,10 @@ from scipy import sparse
 
 from hfdsl.compile.system.sparse_functions import SparseFunction, SparseLayout, lifted_constraint_terms
 from hfdsl.compile.system.system import System
+from hfdsl.solve.linalg.dense_sums import factor_lifted
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.schur import SchurSolver
-from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.deadline import check_time
 
 # An element of a tangent below this share of its largest is what rounding leaves of a zero.
@@ -36,7 +37,7 @@ class ImplicitFunction:
 
     def __init__(self, system: System, point: FloatArray) -> None:
         self.size, self._point, self._ranks = system.lifted_size, point, system.ranks()
-        self._terms = lifted_constraint_terms(system)
+        self._system, self._terms = system, lifted_constraint_terms(system)
         equations = SparseFunction(self._terms, self.size, self.size)
         with np.errstate(all="ignore"):
             self._entries, self._layout = equations.jacobian(point), equations.jacobian_layout
@@ -44,16 +45,22 @@ class ImplicitFunction:
     @cached_property
     def tangent(self) -> Solve:
         """The function that solves `J u = db` for u."""
-        return self._factor(self._layout.rows, self._layout.columns, *self._ranks)
+        return self._factor(is_transposed=False)
 
     @cached_property
     def adjoint(self) -> Solve:
         """The function that solves the transposed system."""
-        return self._factor(self._layout.columns, self._layout.rows, *self._ranks[::-1])
+        return self._factor(is_transposed=True)
 
-    def _factor(self, rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray) -> Solve:
-        """Factors the matrix that has the Jacobian's entries at these positions. Its solver refines each answer."""
-        solve = SchurSolver.for_pattern(rows, columns, row_ranks, column_ranks).factor(self._entries)
+    def _factor(self, is_transposed: bool) -> Solve:
+        """Factors the Jacobian or its transpose. Its solver refines each answer."""
+        order = slice(None, None, -1 if is_transposed else 1)
+        rows, columns = (self._layout.rows, self._layout.columns)[order]
+
+        def factor_assembled() -> Solve:
+            return SchurSolver.for_pattern(rows, columns, *self._ranks[order]).factor(self._entries)
+
+        solve = factor_lifted(self._system, self._point, is_transposed, factor_assembled)
         matrix = sparse.csr_matrix((self._entries, (rows, columns)), (self.size, self.size))
 
         def solve_and_refine(right_side: FloatArray) -> FloatArray:
