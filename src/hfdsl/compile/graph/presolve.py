@@ -36,8 +36,8 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
     named in `protected` stay in the system. The graph's blocks are changed in place.
     """
     terms = [block for total in graph.totals for block in total.blocks]
-    # An unknown that is summed, or that nonlinear equations read, is the better one to keep.
-    nonlinear = [*terms, *(x.block for x in graph.residuals if not _is_linear(x.block))]
+    # An unknown that is summed, or that nonlinear or long equations read, is the better one to keep.
+    nonlinear = [*terms, *(x.block for x in graph.residuals if not (_is_small(x.block) and _is_linear(x.block)))]
     readers = _Readers([*terms, *(x.block for x in (*graph.residuals, *graph.observed))], nonlinear)
     solved: dict[Unknown, tuple[ExpressionBlock, ExpressionBlock]] = {}
     equation_counts = Counter(residual.block.size for residual in graph.residuals)
@@ -65,7 +65,7 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
 class _Readers:
     """Keeps track of which of the `blocks` read each unknown, while unknowns are substituted into them.
 
-    `nonlinear` holds those of the blocks that are terms of sums or are not linear.
+    `nonlinear` holds those of the blocks that are terms of sums or are not short and linear.
     """
 
     def __init__(self, blocks: list[ExpressionBlock], nonlinear: list[ExpressionBlock]) -> None:

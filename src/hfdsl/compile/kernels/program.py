@@ -9,6 +9,8 @@ from weakref import WeakKeyDictionary
 
 import casadi
 
+from .instruction_table import read_instructions
+
 Scalar: TypeAlias = casadi.SX
 _Owner = TypeVar("_Owner")
 _Result = TypeVar("_Result")
@@ -35,6 +37,11 @@ def partial_derivatives(value: Scalar, symbols: Sequence[Scalar]) -> list[Scalar
     """Returns the partial derivative of `value` with respect to each of the symbols."""
     # Forward mode, since in reverse mode a NaN in the branch that is not taken would reach the derivative.
     return [casadi.densify(casadi.jtimes(value, symbol, casadi.SX(1))) for symbol in symbols]
+
+
+def _column(scalars: Sequence[Scalar]) -> Scalar:
+    """Returns the scalars as one column. Most lists have one, for which CasADi's own way would be slow."""
+    return scalars[0] if len(scalars) == 1 else casadi.vcat(list(scalars)) if scalars else casadi.SX(0, 1)
 
 
 class Instruction(NamedTuple):
@@ -65,27 +72,30 @@ class Program:
 
         A subexpression that occurs several times is computed once.
         """
-        column = casadi.densify(casadi.vertcat(casadi.SX(0, 1), *outputs))
-        function = casadi.Function("program", [casadi.vertcat(casadi.SX(0, 1), *symbols)], [column], {"cse": True})
+        column = casadi.densify(casadi.SX(_column(outputs)))
+        function = casadi.Function("program", [_column(symbols)], [column], {"cse": True})
         constants: dict[int, float] = {}
         instructions: list[Instruction] = []
         output_registers = [0] * column.numel()
         # CasADi reuses the entries of its work vector. This gives the register that each entry stands for at present.
         register_of: dict[int, int] = {}
-        for index in range(function.n_instructions()):
-            opcode = function.instruction_id(index)
-            reads, writes = function.instruction_input(index), function.instruction_output(index)
+        records, numbers = read_instructions(function)
+        is_unary: dict[int, bool] = {}
+        for index, (opcode, entry, first, second) in enumerate(records):
             new_register = len(symbols) + len(constants) + len(instructions)
             if opcode == casadi.OP_CONST:
-                constants[new_register] = function.instruction_constant(index)
-                register_of[writes[0]] = new_register
+                constants[new_register] = numbers[index]
+                register_of[entry] = new_register
             elif opcode == casadi.OP_INPUT:
-                register_of[writes[0]] = reads[1]
+                register_of[entry] = second
             elif opcode == casadi.OP_OUTPUT:
-                output_registers[writes[1]] = register_of[reads[0]]
+                output_registers[second] = register_of[first]
             else:
-                instructions.append(Instruction(opcode, tuple(register_of[entry] for entry in reads), new_register))
-                register_of[writes[0]] = new_register
+                if opcode not in is_unary:
+                    is_unary[opcode] = len(function.instruction_input(index)) == 1
+                arguments = (register_of[first],) if is_unary[opcode] else (register_of[first], register_of[second])
+                instructions.append(Instruction(opcode, arguments, new_register))
+                register_of[entry] = new_register
         return Program(constants, tuple(instructions), tuple(output_registers))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancel_fraction, is_identically_zero, simplify_rational
+from hfdsl.model.ir.algebra import add, exponential, logarithm, multiply, raise_to
 from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, children, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
 from hfdsl.model.ir.visits import once_per_traversal
@@ -26,8 +27,6 @@ _MAX_TERMS = 200
 _MAX_EXPANDED_POWER = 8
 # A coefficient with more leaves is not factored. That is the slow step, and many parameters seldom cancel.
 _MAX_FACTORED_LEAVES = 3
-
-_cached_cancel_fraction = lru_cache(CACHE_SIZE)(cancel_fraction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ def add_polynomials(first: Polynomial, second: Polynomial, factor: Expr = ONE) -
     """Returns `first + factor * second`, with its coefficients simplified and those that vanish left out."""
     total = {}
     for monomial in first | second:
-        coefficient = _add_coefficients(first.get(monomial, ZERO), factor * second.get(monomial, ZERO))
+        coefficient = _add_coefficients(first.get(monomial, ZERO), multiply(factor, second.get(monomial, ZERO)))
         total[monomial] = _simplify_coefficient(coefficient)
     return {monomial: coefficient for monomial, coefficient in total.items() if coefficient != ZERO}
 
@@ -73,19 +72,19 @@ def subtract_polynomials(first: Polynomial, second: Polynomial) -> Polynomial:
 
 
 def _multiply_polynomials(first: Polynomial, second: Polynomial) -> Polynomial:
-    products = ({x * y: a * b} for x, a in first.items() for y, b in second.items())
+    products = ({multiply(x, y): multiply(a, b)} for x, a in first.items() for y, b in second.items())
     return reduce(add_polynomials, products, {})
 
 
 def polynomial_expression(polynomial: Polynomial) -> Expr:
     """Returns the polynomial as a template."""
-    return sympy.Add(*(monomial * coefficient for monomial, coefficient in polynomial.items()))
+    return add(*(multiply(monomial, coefficient) for monomial, coefficient in polynomial.items()))
 
 
 @lru_cache(CACHE_SIZE)
 def _add_coefficients(first: Expr, second: Expr) -> Expr:
     """Returns the sum, or exactly 0 if it is only the rounding error of decimal numbers that cancel."""
-    total = first + second
+    total = add(first, second)
     may_be_rounded = ZERO not in (first, second) and total.has(sympy.Float)
     # Only the size of the terms before the addition shows the remainder to be rounding.
     return ZERO if may_be_rounded and is_identically_zero(sympy.Add(first, second, evaluate=False)) else total
@@ -108,7 +107,7 @@ def _simplify_coefficient(coefficient: Expr) -> Expr:
 
 
 def _sum_of_terms(terms: Iterable[ExponentialTerm]) -> Expr:
-    return sympy.Add(*(x.coefficient * sympy.exp(polynomial_expression(x.exponent)) * x.rest for x in terms))
+    return add(*(x.coefficient * exponential(polynomial_expression(x.exponent)) * x.rest for x in terms))
 
 
 def _merge_like_terms(terms: Iterable[ExponentialTerm]) -> list[ExponentialTerm]:
@@ -132,7 +131,9 @@ def _multiply_terms(first: list[ExponentialTerm], second: list[ExponentialTerm])
     if len(first) * len(second) > _MAX_TERMS:
         second = [ExponentialTerm(ONE, {}, _sum_of_terms(second))]
     return _merge_like_terms(
-        ExponentialTerm(a.coefficient * b.coefficient, add_polynomials(a.exponent, b.exponent), a.rest * b.rest)
+        ExponentialTerm(
+            multiply(a.coefficient, b.coefficient), add_polynomials(a.exponent, b.exponent), a.rest * b.rest
+        )
         for a in first
         for b in second
     )
@@ -201,24 +202,28 @@ class Expansion:
             argument = self.terms(expression.args[0])
             if len(argument) == 1 and (term := argument[0]).exponent:
                 # log(c * exp(P) * r) = log(c * r) + P
-                return self.terms(sympy.log(term.coefficient * term.rest) + polynomial_expression(term.exponent))
+                return self.terms(logarithm(term.coefficient * term.rest) + polynomial_expression(term.exponent))
         return [ExponentialTerm(ONE, {}, expression)]
 
     def _terms_of_power(self, power: sympy.Pow) -> list[ExponentialTerm]:
         """Returns terms that add up to `power`. If it cannot be expanded, it is the `rest` of a single term."""
         base, n = self.terms(power.base), power.exp
         if self.varies(n):
-            return [self._exponential_term(n * sympy.log(power.base))]
+            return [self._exponential_term(n * logarithm(power.base))]
         if len(base) == 1 and (base[0].rest == ONE or n.is_Integer):
             # (c * exp(P) * r)^n = c^n * exp(n * P) * r^n, unless r may be negative and n is a fraction.
-            return [ExponentialTerm(base[0].coefficient ** n, scale_polynomial(base[0].exponent, n), base[0].rest ** n)]
+            return [
+                ExponentialTerm(
+                    raise_to(base[0].coefficient, n), scale_polynomial(base[0].exponent, n), base[0].rest ** n
+                )
+            ]
         if _is_small_whole_number(n):
             return reduce(_multiply_terms, [base] * int(n))
         if n.is_Integer and n < 0 and (polynomial := self.polynomial(power)) is not None:
             return [ExponentialTerm(ONE, {}, polynomial_expression(polynomial))]
         if len(base) > 1 and not any(subtract_polynomials(term.exponent, base[0].exponent) for term in base):
             # The terms share their exponential, which comes out of the power.
-            rest = sympy.Add(*(term.coefficient * term.rest for term in base))
+            rest = add(*(term.coefficient * term.rest for term in base))
             return [ExponentialTerm(ONE, scale_polynomial(base[0].exponent, n), rest**n)]
         return [ExponentialTerm(ONE, {}, power)]
 
@@ -234,7 +239,7 @@ class Expansion:
                 if polynomial is None:
                     not_polynomial.append(summand)
         varying = {monomial: coefficient for monomial, coefficient in exponent.items() if monomial != ONE}
-        return ExponentialTerm(sympy.exp(exponent.get(ONE, ZERO)), varying, sympy.exp(sympy.Add(*not_polynomial)))
+        return ExponentialTerm(exponential(exponent.get(ONE, ZERO)), varying, exponential(add(*not_polynomial)))
 
     def _polynomial(self, expression: Expr) -> Polynomial | None:
         """Returns `expression` as a polynomial in the unknowns, or None if it is not one.
@@ -243,7 +248,7 @@ class Expansion:
         """
         if (polynomial := self._evident_polynomial(expression)) is not None:
             return polynomial
-        return self._evident_polynomial(_cached_cancel_fraction(self._expand_logs(expression)))
+        return self._evident_polynomial(cancel_fraction(self._expand_logs(expression)))
 
     @once_per_traversal
     def _expand_logs(self, expression: Expr) -> Expr:

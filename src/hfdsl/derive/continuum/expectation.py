@@ -19,6 +19,7 @@ import sympy
 
 from hfdsl.derive.symbolic.linear_systems import is_identically_zero
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.algebra import exponential
 from hfdsl.model.ir.arithmetic import maximum, minimum
 from hfdsl.model.ir.nodes import (
     ONE,
@@ -109,7 +110,7 @@ class _Expectation:
             self._absorb_normal(draw)
         for draw in itertools.filterfalse(_is_normal, self._draws):
             self._absorb_exponential(draw)
-        integrand = self._rest * sympy.exp(polynomial_expression(self._exponent))
+        integrand = self._rest * exponential(polynomial_expression(self._exponent))
         return self._factor * _integrate_remainder(integrand, self._cutoffs, self._draws)
 
     def _absorb_normal(self, draw: Expr) -> None:
@@ -119,7 +120,7 @@ class _Expectation:
         """
         b, c = self._exponent.pop(draw, ZERO), self._exponent.pop(draw**2, ZERO)
         variance = 1 / (1 - 2 * c)
-        scale = sympy.sqrt(variance) * sympy.exp(b**2 * variance / 2)
+        scale = sympy.sqrt(variance) * exponential(b**2 * variance / 2)
         message = f"{self._describe(2 * c)} must be below 1, for the tail of a normal draw to vanish"
         self._factor *= scale if c == ZERO else _unless_divergent(scale, Op("<", 2 * c, 1), message)
         self._change_variable(draw, b * variance, sympy.sqrt(variance))
@@ -145,7 +146,7 @@ class _Expectation:
             return
         absorbed = if_else(Op("<", b, 1), b, ZERO)
         self._factor /= 1 - absorbed
-        self._rest *= sympy.exp((b - absorbed) * draw)
+        self._rest *= exponential((b - absorbed) * draw)
         self._change_variable(draw, ZERO, 1 / (1 - absorbed))
 
     def _change_variable(self, draw: Expr, shift: Expr, scale: Expr) -> None:
@@ -154,7 +155,7 @@ class _Expectation:
         Any terms of the exponent that still contain `draw` are first moved to the rest.
         """
         for monomial in [x for x in self._exponent if draw in all_leaves(x)]:
-            self._rest *= sympy.exp(self._exponent.pop(monomial) * monomial)
+            self._rest *= exponential(self._exponent.pop(monomial) * monomial)
         self._cutoffs = [
             {**x, ONE: x.get(ONE, ZERO) + shift * x[draw], draw: scale * x[draw]} if draw in x else x
             for x in self._cutoffs
@@ -226,9 +227,9 @@ def _pareto_integral(b: Expr, limits: Sequence[_Limit]) -> Expr:
     if b == ONE:
         bounded, unbounded = width, FAR_CUTOFF
     else:
-        bounded = if_else(Op("==", b, 1), width, (1 - sympy.exp((b - 1) * width)) / opaque(1 - b))
+        bounded = if_else(Op("==", b, 1), width, (1 - exponential((b - 1) * width)) / opaque(1 - b))
         unbounded = 1 / opaque(1 - b)
-    return sympy.exp((b - 1) * lower) * if_else(has_upper, opaque(bounded), unbounded)
+    return exponential((b - 1) * lower) * if_else(has_upper, opaque(bounded), unbounded)
 
 
 def _norm(vector: Sequence[Expr]) -> Expr:
@@ -271,7 +272,7 @@ def _group_by_direction(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
 
 def _normal_cdf(z: Expr) -> Expr:
     """Returns the standard normal CDF by way of its log, so that a far tail does not underflow where logs are taken."""
-    return sympy.exp(Op("log_ndtr", z))
+    return exponential(Op("log_ndtr", z))
 
 
 def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> Expr:
@@ -372,11 +373,11 @@ def _map_to_axis(node: Expr, weight: Expr, axis: Expr, limits: Sequence[_Limit],
         start = maximum(lower, minimum(upper, ZERO) - reach)
         width = maximum(minimum(upper, maximum(lower, ZERO) + reach) - start, ZERO)
         point = opaque(start + width * node)
-        return point, weight * (width * sympy.exp(-(point**2) / 2) / math.sqrt(2 * math.pi))
+        return point, weight * (width * exponential(-(point**2) / 2) / math.sqrt(2 * math.pi))
     # Squaring the node crowds the points at the lower end, where the density is.
     width = maximum(minimum(upper - lower, sympy.Integer(reach**2)), ZERO)
     point = opaque(lower + width * node**2)
-    return point, weight * (2 * node * width * sympy.exp(-point))
+    return point, weight * (2 * node * width * exponential(-point))
 
 
 def _align_first_draw(draws: Sequence[Expr], unit: Sequence[Expr]) -> dict[Expr, Expr]:

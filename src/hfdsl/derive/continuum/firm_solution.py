@@ -14,7 +14,7 @@ import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancel_fraction
 from hfdsl.errors import ModelError, quote_names
-from hfdsl.model.ir.algebra import is_undefined
+from hfdsl.model.ir.algebra import divide, is_undefined, negate, raise_to
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, map_leaves, names_in, outer_leaves, substitute_indices
@@ -174,7 +174,7 @@ def _solve_for(residual: Expr, ref: Ref) -> tuple[int, Expr] | None:
         # a x^p + b = 0 gives x = (-b / a)^(1 / p).
         power = polynomial_expression(two_terms.exponent) / log_x
         way = _BY_NUMERIC_POWER if power.is_Number else _BY_SYMBOLIC_POWER
-        return way, (-two_terms.constant / two_terms.scale) ** (1 / power)
+        return way, raise_to(divide(negate(two_terms.constant), two_terms.scale), divide(ONE, power))
     numerator, _ = sympy.fraction(cancel_fraction(residual))
     if (linear := Expansion([ref]).linear_form(numerator)) and ref in linear:
         return _BY_LINEARITY, -linear.get(ONE, ZERO) / linear[ref]

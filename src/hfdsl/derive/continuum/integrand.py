@@ -44,6 +44,9 @@ from .expansion import Expansion
 from .expectation import expected_value
 from .regions import split_integrand
 
+# A model's integrals hold few different sets of draws, and each expansion keeps all its results.
+_MAX_CACHED_EXPANSIONS = 32
+
 
 def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector_index: Mapping[Index, Index]) -> Expr:
     """Returns an expression for the mean of `integrand` over one firm's draws. The result does not contain `firm`.
@@ -61,12 +64,18 @@ def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector
     if firm in letters_in(replace_leaves(integrand, dict.fromkeys(draws, Text("draw")))):
         # With its draws blanked out, the integrand still reads the firm, so it varies in some other way.
         raise ModelError("the firms of a continuum differ only by their draws", hint="Declare the difference with `~`.")
-    expansion = Expansion(draws)
+    expansion = _expansion_in(frozenset(draws))
     means = []
     for piece in split_integrand(integrand, expansion):
         mean = sympy.Add(*(expected_value(term, piece.cutoffs, printer) for term in expansion.terms(piece.value)))
         means.append(if_else(all_of(*piece.conditions), mean, ZERO))
     return sympy.Add(*means)
+
+
+@lru_cache(_MAX_CACHED_EXPANSIONS)
+def _expansion_in(draws: frozenset[Expr]) -> Expansion:
+    """Returns one `Expansion` for these draws, so that integrals and scenarios share what it has worked out."""
+    return Expansion(draws)
 
 
 def move_conditions_inside(firm: IndexLetter, summand: Expr, conditions: list[Expr]) -> tuple[Expr, list[Expr]]:

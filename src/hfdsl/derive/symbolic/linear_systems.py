@@ -10,12 +10,25 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 
 import sympy
 
-from hfdsl.model.ir.algebra import tree_size
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, children, fingerprint, if_else, is_op, opaque
+from hfdsl.model.ir.algebra import tree_size, with_arguments
+from hfdsl.model.ir.nodes import (
+    CACHE_SIZE,
+    ONE,
+    OPAQUE,
+    ZERO,
+    Expr,
+    Leaf,
+    children,
+    fingerprint,
+    if_else,
+    is_constant,
+    is_op,
+    opaque,
+)
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.visits import once_per_traversal
 from .calculus import FormKey, LinearForm, add_forms, scale_form
@@ -163,15 +176,32 @@ def simplify_rational(expr: Expr) -> Expr:
     rational, meanings = _as_rational_function(expr)
     if len(meanings) > _MAX_FACTORED_SYMBOLS or not rational.has(sympy.Add):
         return expr
-    factored = sympy.factor(sympy.cancel(rational)).xreplace(meanings)
+    factored = _substitute_symbols(_factor(rational), meanings)
     return factored if tree_size(factored) <= size else expr
+
+
+# The same fraction in plain symbols comes up for every market, scenario and integral of one form.
+_cancel = lru_cache(CACHE_SIZE)(sympy.cancel)
+
+
+@lru_cache(CACHE_SIZE)
+def _factor(rational: Expr) -> Expr:
+    factored: Expr = sympy.factor(_cancel(rational))
+    return factored
+
+
+def _substitute_symbols(expr: Expr, meanings: dict[Expr, Expr]) -> Expr:
+    """Returns `expr.xreplace(meanings)`, for `meanings` whose keys are symbols."""
+    if is_constant(expr) or not expr.args:
+        return meanings.get(expr, expr)
+    return with_arguments(expr, [_substitute_symbols(child, meanings) for child in children(expr)])
 
 
 def cancel_fraction(expr: Expr) -> Expr:
     """Returns the expression as one fraction in lowest terms, or unchanged if it is too large to try."""
     rational, meanings = _as_rational_function(expr)
     is_small = tree_size(rational) <= 4 * _MAX_FACTORED_SIZE and len(meanings) <= 2 * _MAX_FACTORED_SYMBOLS
-    return sympy.cancel(rational).xreplace(meanings) if is_small else expr
+    return _substitute_symbols(_cancel(rational), meanings) if is_small else expr
 
 
 def _as_rational_function(expr: Expr) -> tuple[Expr, dict[Expr, Expr]]:
@@ -183,12 +213,13 @@ def _as_rational_function(expr: Expr) -> tuple[Expr, dict[Expr, Expr]]:
 
     def rewrite(node: Expr) -> Expr:
         if node.is_Add or node.is_Mul or (isinstance(node, sympy.Pow) and node.exp.is_Integer and abs(node.exp) <= 3):
-            return node.func(*map(rewrite, children(node)))
+            return with_arguments(node, map(rewrite, children(node)))
         return node if node.is_Rational else symbols.setdefault(node, sympy.Symbol(f"m{len(symbols)}"))
 
     return rewrite(expr), {symbol: node for node, symbol in symbols.items()}
 
 
+@lru_cache(CACHE_SIZE)
 def is_identically_zero(expr: Expr) -> bool:
     """Returns whether the expression is zero for all values of its leaves, judged at three pseudo-random points.
 

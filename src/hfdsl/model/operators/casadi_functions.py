@@ -1,6 +1,8 @@
 """Special functions that CasADi lacks, written in its elementary operations so that it can differentiate them."""
 
 import math
+from collections.abc import Callable
+from functools import cache, wraps
 
 import casadi
 from casadi import SX
@@ -17,6 +19,22 @@ _LOWER_TAIL = -3.5
 _FRACTION_DEPTH = 50
 
 
+def _built_once(build: Callable[..., SX]) -> Callable[..., SX]:
+    """Makes `build` run once, on symbols. CasADi then copies its many operations for each call, far faster."""
+
+    @cache
+    def function(count: int) -> casadi.Function:
+        symbols = [SX.sym(f"x{number}") for number in range(count)]
+        return casadi.Function(build.__name__, symbols, [build(*symbols)])
+
+    @wraps(build)
+    def call(*arguments: SX) -> SX:
+        return function(len(arguments)).call(list(map(SX, arguments)), True, False)[0]
+
+    return call
+
+
+@_built_once
 def log_gamma(x: SX) -> SX:
     """Returns log Gamma(x) for any positive `x`.
 
@@ -29,6 +47,7 @@ def log_gamma(x: SX) -> SX:
     return shifted - sum(casadi.log(x + k) for k in range(_STIRLING_SHIFT))
 
 
+@_built_once
 def log_normal_cdf(x: SX) -> SX:
     """Returns the log of the standard normal CDF: from `erf`, or in the lower tail by Laplace's continued fraction."""
     # Each branch is clamped just past the switch, so that the one not taken has a finite value and derivative.
@@ -46,6 +65,7 @@ def normal_cdf(x: SX) -> SX:
     return casadi.exp(log_normal_cdf(x))
 
 
+@_built_once
 def bivariate_normal_cdf(h: SX, k: SX, correlation: SX) -> SX:
     """Returns P(X < h, Y < k) for standard normal X and Y with that correlation."""
     return sheppard_integral(h, k, correlation, casadi, normal_cdf)
