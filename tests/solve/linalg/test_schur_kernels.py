@@ -13,6 +13,7 @@ from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.solve.linalg.schur import SchurSolver
+from hfdsl.solve.linalg.schur_kernels import _SortedKernelLevel
 
 HEAD = """
 set sector[s] = firms.sector; set town[m] = firms.town; set firm[f, g] in sector = rows(firms); set side[i] = 1..2
@@ -82,3 +83,45 @@ def test_a_plan_serves_other_values_and_holds_none(monkeypatch):
         plans.append(solver.plan)
     assert plans[0] is plans[1] and len(plans[0].kernel_levels()) == 2
     assert {type(group).__name__ for group in plans[0].structure.column_groups} == {"CellGroup"}
+
+
+# Each with the number of unknowns in the cells of each of its first kernels.
+UNBALANCED = {
+    "exporters": (
+        [1, 2],
+        "var u[f] if a[f] > 1.5\nu[f]^3 + u[f] = x[f] * Y if a[f] > 1.5\n"
+        "x[f]^3 + x[f] = X[s] + (exp(u[f]) if a[f] > 1.5 else a[f])",
+    ),
+    "a fringe that its sector determines": (
+        [2],
+        "var u[f] if f > 1; var Z\nu[f]^3 + u[f] = x[f] * Z if f > 1\n"
+        "x[f]^3 + x[f] = X[s] + Z + (sin(u[f]) if f > 1 else 0)\nx[1] + x[1]^2 = 2 * Y",
+    ),
+    "many kinds": (
+        [1],
+        "".join(
+            f"var u{k}[f] if sin({k} * f) > 0.8\nu{k}[f]^3 + u{k}[f] = x[f] if sin({k} * f) > 0.8\n"
+            for k in range(1, 6)
+        )
+        + "x[f]^3 + x[f] = X[s] + a[f]",
+    ),
+    "linked kinds": (
+        [1],
+        "var u[f] if f > 500\nu[f]^3 + u[f] = x[f - 1] if f > 500\n"
+        "x[f]^3 + x[f] = X[s] + (sin(u[f]) if f > 500 else 0)",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNBALANCED)
+def test_cells_of_several_kinds_get_a_kernel_each(monkeypatch, caplog, name):
+    monkeypatch.setattr("hfdsl.solve.linalg.schur_kernels._MIN_CELLS_TO_SORT", 500)
+    caplog.set_level("INFO", "hfdsl")
+    block_sizes, equations = UNBALANCED[name]
+    system, point = system_of(equations)
+    plan, step = step_of(system, point)
+    target = np.append(point.residuals, np.zeros(system.lifted_size - system.size))
+    close(step, spsolve(sparse.csc_matrix((point.jacobian, system.pattern)), target)[: system.size], 1e-7, 1e-9)
+    assert [level.block_size for level in plan.kernel_levels()][: len(block_sizes)] == block_sizes
+    assert "more carefully" not in caplog.text
+    assert isinstance(plan.level, _SortedKernelLevel) == (name != "linked kinds")

@@ -30,7 +30,7 @@ class NotBlockDiagonal(Exception):
     """Signals that a level does not fall into one small, square and structurally regular block for each cell."""
 
 
-def _incidences(band: Band) -> list[tuple[CellGroup, IntArray]]:
+def incidences(band: Band) -> list[tuple[CellGroup, IntArray]]:
     """Returns a pair (group, positions) for the band's rows, and one for the columns of each of its stripes.
 
     `positions[i]` is the position within the group that row i of the band touches.
@@ -55,14 +55,14 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, Int
     band_cells: dict[int, IntArray] = {}
     # The owning cells of groups that have been reached in some positions only. The other positions hold -1.
     incomplete: dict[CellGroup, IntArray] = {}
-    incidences = list(map(_incidences, structure.bands))
+    touched_by = list(map(incidences, structure.bands))
     while reached := [
         index
-        for index, touched in enumerate(incidences)
+        for index, touched in enumerate(touched_by)
         if index not in band_cells and any(group in group_cells for group, _ in touched)
     ]:
         for index in reached:
-            touched = incidences[index]
+            touched = touched_by[index]
             known_group, known_positions = next(pair for pair in touched if pair[0] in group_cells)
             cells = band_cells[index] = take(group_cells[known_group], known_positions)
             for group, positions in touched:
@@ -80,7 +80,7 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, Int
     if row_count != column_count or not all(is_permutation(cells, size) for cells in group_cells.values()):
         raise NotBlockDiagonal
     for index, cells in band_cells.items():
-        for group, positions in incidences[index]:
+        for group, positions in touched_by[index]:
             if group in group_cells and not is_same_index(take(group_cells[group], positions), cells):
                 raise NotBlockDiagonal
     return group_cells, band_cells

@@ -30,7 +30,7 @@ from .gmres import gmres_solver, has_small_components, jacobi_preconditioner, wo
 from .lu import MAX_SMALL_SIZE, Solve, factor_bordered, factor_dense, factor_sparse, find_border, splitting_ranks
 from .norms import all_finite, max_abs
 from .schur_batches import BatchLevel, SparsePattern, is_dense, scipy_sparse, to_dense
-from .schur_kernels import KernelLevel
+from .schur_kernels import KernelLevel, LevelSolve, find_kernel_level
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_matrix
@@ -46,8 +46,6 @@ _RESIDUAL_TOLERANCE = 1e-7
 _BACKWARD_TOLERANCE = 1e-9
 
 _Structure: TypeAlias = JacobianStructure | SparsePattern
-# Maps a right-hand side to the solution, and to whether that is known to be accurate without a look at its residual.
-_LevelSolve: TypeAlias = Callable[[FloatArray], tuple[FloatArray, bool]]
 
 
 class EliminationPlan:
@@ -169,9 +167,10 @@ class SchurSolver:
         structure, may_use_kernels = point.structure, system.use_schur_kernels and system.size >= _MIN_SIZE_FOR_KERNELS
 
         def make_plan() -> EliminationPlan:
-            with suppress(NotBlockDiagonal):
-                if may_use_kernels:
-                    return EliminationPlan(bare := _without_values(structure), KernelLevel(bare, len(point.partials)))
+            if may_use_kernels and (
+                level := find_kernel_level(bare := _without_values(structure), len(point.partials))
+            ):
+                return EliminationPlan(bare, level)
             return EliminationPlan(SparsePattern(structure.pattern, *structure.ranks()))
 
         # How a dense sum is laid out can depend on the data, so its plan is not kept.
@@ -226,7 +225,7 @@ class SchurSolver:
         return self._remainder._factor(partials)
 
     def _checked(
-        self, factor: Callable[[], _LevelSolve], entries: Callable[[], FloatArray], fall_back: Callable[[], Solve]
+        self, factor: Callable[[], LevelSolve], entries: Callable[[], FloatArray], fall_back: Callable[[], Solve]
     ) -> Solve:
         """Returns the solver from `factor`, which gives way to that from `fall_back` if it is singular or inaccurate.
 
@@ -321,5 +320,5 @@ class SchurSolver:
         return {own: cells[group] for group, own in pairs if group in cells}
 
 
-def _unvouched(solve: Solve) -> _LevelSolve:
+def _unvouched(solve: Solve) -> LevelSolve:
     return lambda rhs: (solve(rhs), False)

@@ -9,6 +9,7 @@ A block is inverted symbolically, with no pivoting, anew for each right-hand sid
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -32,12 +33,17 @@ from hfdsl.data.arrays.indexing import (
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from .block_diagonal import NotBlockDiagonal, find_finest_level, position_by_cell, segment_cells
+from .cell_kinds import sort_by_kind
 from .lu import MAX_SMALL_SIZE, Solve
 
 # With fewer cells, a level is about as quick to leave to the final dense solve as to eliminate.
 _MIN_CELLS = 100
+# Sorting fewer cells by kind, and building a kernel for each kind, takes longer than eliminating them in batches.
+_MIN_CELLS_TO_SORT = 10_000
 # A symbolic inverse grows quickly with the size of the block, and does not pivot.
 _MAX_BLOCK_SIZE = 6
+# It grows more slowly if the block is sparse, with at most this many entries in a row on average.
+_MAX_SPARSE_BLOCK_SIZE, _SPARSE_ROW_LENGTH = 8, 3
 # The kernel has an output for each pair of a coarser row and a coarser column, so more would make it too long.
 _MAX_COUPLING_PAIRS = 24**2
 # If a result is this much smaller than its terms, ten of its sixteen digits are left, which is still ample.
@@ -46,6 +52,9 @@ _MAX_CANCELLATION = 1e6
 _ByGroup: TypeAlias = dict[CellGroup, FloatArray]
 # A coarser group, and the position in it that each cell touches.
 _Coupling: TypeAlias = tuple[CellGroup, IntArray]
+_FactorRemainder: TypeAlias = Callable[[JacobianStructure, list[FloatArray]], Solve]
+# Maps a right-hand side to the solution, and to whether that is known to be accurate without a look at its residual.
+LevelSolve: TypeAlias = Callable[[FloatArray], tuple[FloatArray, bool]]
 _Key = TypeVar("_Key")
 
 
@@ -74,7 +83,7 @@ def _build_programs(
         - the backward program, which computes the cell's own unknowns, A^-1 (r - B y).
 
     Raises:
-        NotBlockDiagonal: A is structurally singular.
+        NotBlockDiagonal: A is structurally singular, or too large for its density.
     """
     factors = casadi.SX.sym("f", 1 + max(index for entry in entries for index in entry.factors))
     rhs, outer_solution = casadi.SX.sym("r", block_size), casadi.SX.sym("c", outer_columns)
@@ -82,11 +91,12 @@ def _build_programs(
     for entry in entries:
         matrix[entry.row, entry.column] += reduce(casadi.times, (factors[index] for index in entry.factors))
     block = matrix[:block_size, :block_size]
-    if casadi.sprank(block) < block_size:
+    is_sparse = block.nnz() <= _SPARSE_ROW_LENGTH * block_size
+    if casadi.sprank(block) < block_size or (block_size > _MAX_BLOCK_SIZE and not is_sparse):
         raise NotBlockDiagonal
     right, below = matrix[:block_size, block_size:], matrix[block_size:, :block_size]
     # Most minors of a sparse block vanish, which leaves far fewer operations than a QR factorization has.
-    block_inverse = casadi.inv_minor(block) if block.nnz() <= 3 * block_size else casadi.inv(block)
+    block_inverse = casadi.inv_minor(block) if is_sparse else casadi.inv(block)
     multipliers = below @ block_inverse
     schur = matrix[block_size:, block_size:] - multipliers @ right
     nonzeros = [x for x in zip(*schur.sparsity().get_triplet(), strict=True) if not schur[x].is_zero()]
@@ -109,8 +119,8 @@ class KernelLevel:
     """Eliminates the finest level of a Jacobian, such as all firms, and leaves a smaller Jacobian.
 
     The Jacobian's `structure` refers by number to `array_count` arrays of partial derivatives, which are passed to
-    `factor`. The constructor raises NotBlockDiagonal if the cells are few or are linked to each other, or if a cell's
-    block is structurally singular or too large for a kernel.
+    `factor`. The constructor raises NotBlockDiagonal if the cells are linked to each other, or if a cell's block is
+    structurally singular or too large for a kernel.
 
     Attributes:
         cell_count: The number of cells.
@@ -119,8 +129,6 @@ class KernelLevel:
     """
 
     def __init__(self, structure: JacobianStructure, array_count: int) -> None:
-        if not _is_worth_eliminating(structure):
-            raise NotBlockDiagonal
         self._structure = structure
         self._group_cells, band_cells = find_finest_level(structure)
         self._row_groups = [group for group in structure.row_groups if group in self._group_cells]
@@ -135,7 +143,7 @@ class KernelLevel:
         longest_first = sorted(band_cells, key=lambda index: -len(band_cells[index]))
         entries = [x for index in longest_first for x in self._cell_entries(structure.bands[index], band_cells[index])]
         row_count, column_count = len(self._outer_rows), len(self._outer_columns)
-        if self.block_size > _MAX_BLOCK_SIZE or row_count * column_count > _MAX_COUPLING_PAIRS:
+        if self.block_size > _MAX_SPARSE_BLOCK_SIZE or row_count * column_count > _MAX_COUPLING_PAIRS:
             raise NotBlockDiagonal
         with timing("compile"):
             nonzeros, forward, backward = _build_programs(self.block_size, row_count, column_count, tuple(entries))
@@ -168,10 +176,7 @@ class KernelLevel:
 
     def next_level(self) -> "KernelLevel | None":
         """Returns the finest level of the Schur complement, or None if no kernel can eliminate it."""
-        try:
-            return KernelLevel(self.remainder, self._remainder_array_count)
-        except NotBlockDiagonal:
-            return None
+        return find_kernel_level(self.remainder, self._remainder_array_count)
 
     def _cell_entries(self, band: Band, cells: IntArray) -> list[_CellEntry]:
         """Returns the entries that `band` contributes to a cell's matrix, one for each of the band's stripes.
@@ -229,9 +234,7 @@ class KernelLevel:
             return {}
         return coarser | {group: take(coarsest, cells) for group, cells in self._group_cells.items()}
 
-    def factor(
-        self, partials: list[FloatArray], factor_remainder: Callable[[JacobianStructure, list[FloatArray]], Solve]
-    ) -> Callable[[FloatArray], tuple[FloatArray, bool]]:
+    def factor(self, partials: list[FloatArray], factor_remainder: _FactorRemainder) -> LevelSolve:
         """Returns a function that eliminates this level, solves the Schur complement, and substitutes back.
 
         `partials` are the arrays of derivatives that the Jacobian's structure refers to. `factor_remainder` is called
@@ -280,6 +283,41 @@ class KernelLevel:
             net[row] -= term
             gross[row] += np.abs(term)
         return bool(np.all(gross.max(axis=1) <= _MAX_CANCELLATION * np.abs(net).max(axis=1)))
+
+
+class _SortedKernelLevel(KernelLevel):
+    """Eliminates the commonest kind of cell from a level whose cells differ. The other kinds are the next levels."""
+
+    def __init__(self, structure: JacobianStructure, array_count: int) -> None:
+        by_kind, self._row_order, column_order = sort_by_kind(structure)
+        self._new_columns = invert_permutation(column_order)
+        super().__init__(by_kind, array_count)
+
+    def extend_coarsest_cells(self, coarser: dict[CellGroup, IntArray]) -> dict[CellGroup, IntArray]:
+        return {}
+
+    def factor(self, partials: list[FloatArray], factor_remainder: _FactorRemainder) -> LevelSolve:
+        solve_sorted = super().factor(partials, factor_remainder)
+
+        def solve(rhs: FloatArray) -> tuple[FloatArray, bool]:
+            solution, is_stable = solve_sorted(rhs.take(self._row_order))
+            return solution.take(self._new_columns), is_stable
+
+        return solve
+
+
+def find_kernel_level(structure: JacobianStructure, array_count: int) -> KernelLevel | None:
+    """Returns the finest level of a Jacobian, or None if no kernel can eliminate it. `KernelLevel` has the details."""
+    if not _is_worth_eliminating(structure):
+        return None
+    largest = max(structure.column_groups, key=lambda group: group.size)
+    is_uneven = any(group.rank >= largest.rank and group.size != largest.size for group in structure.column_groups)
+    if is_uneven and largest.size >= _MIN_CELLS_TO_SORT:
+        with suppress(NotBlockDiagonal):
+            return _SortedKernelLevel(structure, array_count)
+    with suppress(NotBlockDiagonal):
+        return KernelLevel(structure, array_count)
+    return None
 
 
 def _is_worth_eliminating(structure: JacobianStructure) -> bool:
