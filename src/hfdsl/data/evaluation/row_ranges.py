@@ -8,8 +8,10 @@ In `sum(sales[f] for f in s)`, the sector `s` is an outer index, `f` is a bound 
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame, check_row_count, factorize, find_distinct_rows
@@ -53,7 +55,7 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
         count = len(outer.economy.elements(letter.set))
         joins = {condition: sides for condition in pending if (sides := _join_sides(condition, letter, frame))}
         if not joins:
-            frame = frame.cross_join(letter, count)
+            frame, pending = _cross_join(outer, frame, letter, pending)
             continue
         rows = outer.on(frame, Need.NONE)
         elements = outer.on(Frame.of({letter: identity_index(count)}, count), Need.NONE)
@@ -63,6 +65,23 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
         frame = frame.inner_join(letter, row_keys, encode_combinations(element_codes, code_counts, count))
         pending = [condition for condition in pending if condition not in joins]
     return _apply_ready_conditions(outer, frame, pending)[0]
+
+
+def _cross_join(
+    outer: BaseEvaluator, frame: Frame, letter: IndexLetter, conditions: list[Expr]
+) -> tuple[Frame, list[Expr]]:
+    """Pairs each row of `frame` with each element for a new letter. Returns that, and the conditions left to apply.
+
+    If the first condition reads no other letter, it is applied to the elements beforehand, and not to every pair.
+    """
+    count = len(outer.economy.elements(letter.set))
+    if frame.size > 1 and conditions and letters_in(conditions[0]) == {letter}:
+        # An error is left to the test of the pairs, whose message names the whole row.
+        with suppress(EvaluationError):
+            kept = outer.on(Frame.of({letter: identity_index(count)}, count), Need.ALL).rows_where(conditions[0])
+            pairs = frame.cross_join(letter, len(kept))
+            return Frame({**pairs.columns, letter: take(kept, pairs.columns[letter])}, pairs.origins), conditions[1:]
+    return frame.cross_join(letter, count), conditions
 
 
 def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list[Expr]) -> tuple[Frame, list[Expr]]:
@@ -192,16 +211,16 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
         sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in body.bound_letters)]
 
-        def compute_ranks() -> tuple[IntArray, Array]:
+        def compute_ranks() -> tuple[pd.Index, Array]:
             # Asking for the terms here records that the ranks depend on what picks them.
             origins = find_reduction_terms(outer, leaf, groups, key, body.conditions).origins
             codes = encode_combinations([origins, *(terms.columns[x] for x in body.bound_letters)], sizes, terms.size)
-            order = np.argsort(codes, kind="stable")
-            return codes[order], rank_in_groups(evaluate_operands()[0], origins)[order]
+            return pd.Index(codes), rank_in_groups(evaluate_operands()[0], origins)
 
         term_codes, ranks = outer.economy.memoize(("ranks", body, key, inner.need), compute_ranks)
         asked = map(outer.positions, leaf.indices[len(body.outer_letters) :])
-        return ranks[np.searchsorted(term_codes, encode_combinations([group_of_row, *asked], sizes, outer.frame.size))]
+        row_codes = encode_combinations([group_of_row, *asked], sizes, outer.frame.size)
+        return np.append(ranks, np.nan)[term_codes.get_indexer(pd.Index(row_codes, copy=False))]
 
     def compute_totals() -> Array:
         # Asking for the terms here records that the totals depend on what picks them.

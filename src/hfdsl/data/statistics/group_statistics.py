@@ -16,6 +16,9 @@ from .extended_groups import group_max, group_min, group_product, group_sum, sca
 from .normal_em import em_test
 from .quantiles import group_quantile
 
+# With fewer terms, a sort is too quick for a first try that fails on ties to be worthwhile.
+_MIN_TERMS_FOR_QUICKSORT = 1000
+
 
 def reduce_groups(kind: str, operands: list[Array], groups: IntArray, size: int) -> Array:
     """Returns the reduction `kind`, such as "sum" or "quantile", for each of `size` groups.
@@ -35,7 +38,15 @@ def rank_in_groups(values: Array, groups: IntArray) -> FloatArray:
 
 def _descending_order(values: Array, groups: IntArray) -> IntArray:
     """Returns the terms in order of their group, and within it from the largest value down, with NaN last."""
-    return np.lexsort((*sort_keys(extended.negative(values)), groups))
+    keys = sort_keys(extended.negative(values))
+    if len(keys) == 1 and len(values) >= _MIN_TERMS_FOR_QUICKSORT:
+        # The unstable sort is several times quicker, and so is the stable one on a narrow type.
+        order = np.argsort(keys[0])
+        order = order[np.argsort(groups.astype(np.min_scalar_type(groups.max()))[order], kind="stable")]
+        in_order = keys[0][order]
+        if np.all((in_order[1:] > in_order[:-1]) | (np.diff(groups[order]) != 0)):
+            return order
+    return np.lexsort((*keys, groups))
 
 
 def _mass_above(scores: Array, masses: Array, groups: IntArray) -> Array:

@@ -17,8 +17,9 @@ from hfdsl.model.ir.rewrite import letters_in_index
 from hfdsl.model.ir.statements import Domain
 from .search import EquationSearch, Solution, SolverContext
 
-# Batches are this large where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
-UNKNOWNS_PER_BATCH = 150_000
+# A batch has its own rows to find and to compile, where the whole problem shares those of the model's tables. So only
+# memory is a reason for batches, and one of this size takes about a gigabyte.
+UNKNOWNS_PER_BATCH = 5_000_000
 _log = logging.getLogger(__name__)
 
 

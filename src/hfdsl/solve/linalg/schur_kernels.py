@@ -10,7 +10,7 @@ A block is inverted symbolically, with no pivoting, anew for each right-hand sid
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import casadi
@@ -115,6 +115,10 @@ def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: In
     return len(pairs) - 1
 
 
+def _sum_by_cell(stripe: Stripe, cells: IntArray, count: int, partials: list[FloatArray]) -> FloatArray:
+    return segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, count)
+
+
 class KernelLevel:
     """Eliminates the finest level of a Jacobian, such as all firms, and leaves a smaller Jacobian.
 
@@ -137,7 +141,7 @@ class KernelLevel:
         self._array_count = array_count
         # `_cell_entries` fills these lists. A factor is an array of partials and the position that each cell reads.
         self._factors: list[tuple[int, IntArray]] = []
-        self._presummed: list[tuple[Stripe, IntArray]] = []
+        self._added_arrays: list[Callable[[list[FloatArray]], FloatArray]] = []
         self._outer_rows: list[_Coupling] = []
         self._outer_columns: list[_Coupling] = []
         longest_first = sorted(band_cells, key=lambda index: -len(band_cells[index]))
@@ -154,12 +158,15 @@ class KernelLevel:
         no_data = [None] * (len(self._factors) + self.block_size + column_count)
         segments, all_outputs = Segments(cell_segments, segment_count), range(len(forward.outputs))
         self._forward = RowKernel(forward, no_data, self.cell_count, (), all_outputs, segments, repeated=True)
+        self._forward_again = RowKernel(
+            forward, no_data, self.cell_count, (), range(row_count), segments, repeated=True
+        )
         self._backward = RowKernel(backward, no_data, self.cell_count, range(self.block_size), repeated=True)
         self._row_of_cell = [invert_permutation(self._group_cells[group]) for group in self._row_groups]
 
         # The Schur complement has the bands that do not touch this level, and a new one for each outer row.
         bands = [band for index, band in enumerate(structure.bands) if index not in band_cells]
-        first_array = array_count + len(self._presummed)
+        first_array = array_count + len(self._added_arrays)
         for outer_row, (group, _) in enumerate(self._outer_rows):
             stripes = tuple(
                 Stripe(self._outer_columns[j][0], segment_columns[j], (Factor(array, identity_index(segment_count)),))
@@ -185,18 +192,28 @@ class KernelLevel:
         must read for these entries, and any new coarser rows and columns that the entries touch.
         """
         row = self._local_index(band.group, band.rows, cells, self._row_groups, self._outer_rows)
-        row_of_cell = invert_permutation(cells) if is_permutation(cells, self.cell_count) else None
+        count, mask = self.cell_count, []
+        row_of_cell = invert_permutation(cells) if is_permutation(cells, count) else None
+        if row_of_cell is None and (is_present := np.bincount(cells, minlength=count)).max() == 1:
+            # A cell that has no row in the band reads the first row, and multiplies that by zero.
+            row_of_cell, weights = np.zeros(count, int), is_present.astype(float)
+            row_of_cell[cells] = identity_index(len(cells))
+            mask = [self._add_array(lambda _: weights)]
         entries = []
         for stripe in band.stripes:
             if row_of_cell is None:
-                # A band with no row for some cells, or several for one, is summed by cell before the kernels run.
-                factors = [(self._array_count + len(self._presummed), identity_index(self.cell_count))]
-                self._presummed.append((stripe, cells))
+                # A band with several rows for one cell is summed by cell before the kernels run.
+                factors = [self._add_array(partial(_sum_by_cell, stripe, cells, count))]
             else:
-                factors = [(array, take(positions, row_of_cell)) for array, positions in stripe.factors]
+                factors = mask + [(array, take(positions, row_of_cell)) for array, positions in stripe.factors]
             column = self._local_index(stripe.group, stripe.columns, cells, self._column_groups, self._outer_columns)
             entries.append(_CellEntry(row, column, tuple(_find_or_append(self._factors, *x) for x in factors)))
         return entries
+
+    def _add_array(self, compute: Callable[[list[FloatArray]], FloatArray]) -> tuple[int, IntArray]:
+        """Adds an array that is computed from the partials and has a value for each cell. Returns it as a factor."""
+        self._added_arrays.append(compute)
+        return self._array_count + len(self._added_arrays) - 1, identity_index(self.cell_count)
 
     def _local_index(
         self, group: CellGroup, positions: IntArray, cells: IntArray, inner: list[CellGroup], outer: list[_Coupling]
@@ -241,21 +258,19 @@ class KernelLevel:
         once, with the Schur complement's structure and partials. The function returns the solution, and whether it was
         found without the cancellation that a nearly singular block would cause.
         """
-        partials = partials + [
-            segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, self.cell_count)
-            for stripe, cells in self._presummed
-        ]
+        partials = partials + [compute(partials) for compute in self._added_arrays]
         factors: list[IndexedValues] = [(partials[array], positions) for array, positions in self._factors]
         structure, remainder, row_count = self._structure, self.remainder, len(self._outer_rows)
-        solve_remainder = None
+        solve_remainder, schur_entries = None, list[FloatArray]()
 
         def solve(flat_rhs: FloatArray) -> tuple[FloatArray, bool]:
             nonlocal solve_remainder
             rhs = _split_by_group(flat_rhs, structure.first_rows)
             inputs = factors + [(rhs[x], rows) for x, rows in zip(self._row_groups, self._row_of_cell, strict=True)]
-            sums = self._forward.run(inputs)
-            rhs_updates, schur_entries = sums[:row_count], sums[row_count:]
+            sums = (self._forward_again if solve_remainder else self._forward).run(inputs)
+            rhs_updates = sums[:row_count]
             if solve_remainder is None:
+                schur_entries[:] = sums[row_count:]
                 solve_remainder = factor_remainder(remainder, partials + schur_entries)
             for (group, _), rows, update in zip(self._outer_rows, self._segment_rows, rhs_updates, strict=True):
                 rhs[group] = rhs[group] + segment_sum(update, rows, group.size)
