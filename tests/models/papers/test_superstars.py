@@ -342,4 +342,5 @@ def test_a_long_panel_is_factored_year_by_year_and_not_iterated(caplog):
     tables = GENERATOR["simulate"](sectors=19, years=16, firm_years=3000)[0]
     caplog.set_level("DEBUG", "hfdsl")
     hfdsl.load("superstars/inversion", tables).solve(scenarios=[], verify="none")
-    assert "sparse LU" in caplog.text and "GMRES" not in caplog.text and "border" not in caplog.text
+    # The small block that finds the spending shares is a dense sum, and has a solver of its own.
+    assert "sparse LU" in caplog.text and "unknowns: GMRES" not in caplog.text and "border" not in caplog.text
