@@ -19,7 +19,8 @@ def test_ranks_of_many_terms(change, group_count):
 
 @pytest.mark.parametrize(("window", "expected"), [(2, [30, 40, 50]), (0, [0, 0, 0]), (-1, [0, 0, 0]), (1, [6, 8, 10])])
 def test_a_condition_on_the_summed_letter_alone(window, expected):
-    text = f"set year[t] = 3..5; set offset[d] = -4..4\nreport x[t] = sum(t * d^2 for d in offset if abs(d) <= {window} and t > d - 9)"
+    text = f"""set year[t] = 3..5; set offset[d] = -4..4
+    report x[t] = sum(t * d^2 for d in offset if abs(d) <= {window} and t > d - 9)"""
     close(baseline(text)["x"], expected)
 
 

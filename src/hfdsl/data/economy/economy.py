@@ -292,13 +292,13 @@ class Economy(Memo):
             return with_rows_replaced(table, rows, evaluator.values(formula))
         time, shift = recursion
         frame, values = self.frame(parameter.domain), table.values.copy()
-        periods = pd.Series(rows).groupby(self.evaluator(parameter.domain).numbers(Key(time))[rows]).indices
+        periods = pd.Series(rows).groupby(self.evaluator(parameter.domain).numbers(Key(time))[rows])
         # The caller checks the bounds once, on the whole path.
         unbounded = {**self.model.quantities, parameter.name: replace(parameter, bounds=Bounds())}
         so_far = self.with_changes(model=replace(self.model, quantities=unbounded))
-        for period in sorted(periods, reverse=shift >= 0):
+        for _, period in list(periods)[:: 1 if shift < 0 else -1]:
             so_far = so_far.with_changes({parameter.name: Table(table.cells, values.copy())})
-            period_rows = rows[periods[period]]
+            period_rows = period.to_numpy()
             values[period_rows] = Evaluator(so_far, frame.take(period_rows), Need.SOME).numbers(formula)
         # What the formula read was recorded in the other economy.
         self._record_dependencies(name for _, dependencies in so_far.memoized.values() for name in dependencies)
