@@ -88,8 +88,11 @@ def _value_program(block: ExpressionBlock) -> Program:
     return block.programs["value"]
 
 
-def find_nested_plan(graph: Graph) -> NestedPlan | None:
-    """Returns the plan of a graph, or None if it is not nested, or too small for machine code, or there can be none."""
+def find_nested_plan(graph: Graph, solves: int = 1) -> NestedPlan | None:
+    """Returns the plan of a graph, or None if it is not nested, or too small for machine code, or there can be none.
+
+    `solves` is about how many times the graph will be solved. Machine code then pays on a smaller one.
+    """
 
     def make() -> NestedPlan | None:
         try:
@@ -98,7 +101,7 @@ def find_nested_plan(graph: Graph) -> NestedPlan | None:
             _log.debug("no fused kernels, since %s", error)
             return None
 
-    if not graph.unknowns or max((block.size for block, _ in list_blocks(graph)), default=0) < MIN_ROWS:
+    if not graph.unknowns or max((block.size for block, _ in list_blocks(graph)), default=0) * solves < MIN_ROWS:
         return None
     # The plan comes first, so that a graph that is not nested does not load the compiler.
     plan = graph.plan(NestedPlan, make)

@@ -28,6 +28,8 @@ from .fused_rows import FusedRows
 
 # A value that changes by more than this share on its way to a coordinate and back is one that has no coordinate.
 _ROUND_TRIP_TOLERANCE = 1e-9
+# An entry game has a dozen rounds or more, and half as many trials of entrants.
+_TYPICAL_SOLVES = 20
 _log = logging.getLogger(__name__)
 
 # The residual of each observed equation in all its rows. It means nothing in a row that is off.
@@ -58,7 +60,7 @@ class MaskedSystem:
         # The latest values of the unknowns and totals, in all potential rows.
         self._latest: dict[CellGroup, FloatArray] = {x: np.array(x.start) for x in graph.unknowns}
         self._latest |= {total: np.zeros(total.size) for total in graph.totals}
-        plan = find_nested_plan(graph)
+        plan = find_nested_plan(graph, _TYPICAL_SOLVES)
         self._fused = FusedRows(problem, graph, plan) if plan else None
         # What `refine` goes on from: the fused kernels' state, a subsystem's last point, or nothing.
         self._last_solve: FusedRows | tuple[Subsystem, Newton, SystemPoint] | None = None

@@ -255,10 +255,10 @@ class Rounds:
 def _to_payoffs(observed: Observed, gain_and_cost: Sequence[Equation], sellers: BoolArray) -> Payoffs:
     """Returns a market's compiled payoffs. Raises a SolveError if those of some seller cannot be compared."""
     gain, cost = (observed[side] for side in gain_and_cost)
-    if np.any(sellers & ~(np.isfinite(gain) & np.isfinite(cost))):
-        with np.errstate(all="ignore"):
-            if np.isnan(gain - cost)[sellers].any():
-                raise SolveError("a condition for entry has no value")
+    with np.errstate(all="ignore"):
+        # The sums are a quick test of all rows, which spares most rounds the search among the sellers.
+        if not np.isfinite(gain.sum() + cost.sum()) and np.isnan(gain - cost)[sellers].any():
+            raise SolveError("a condition for entry has no value")
     return Payoffs(gain, cost)
 
 
