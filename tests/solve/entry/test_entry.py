@@ -116,6 +116,20 @@ def test_a_firm_decides_market_by_market():
     assert result["n"] == 2 and list(result["x"].dropna().index) == [8, 9, 10, 11, 12]
 
 
+@pytest.mark.parametrize("rule", ["", "entry from none"])
+def test_only_firms_that_sell_at_home_can_export(rule):
+    result = baseline(
+        LINEAR.format(rule="entry by order[f]").replace("F = 100", "F = 150")
+        + f"""market away {{
+            var q[f], x[f] > 0 if exists(y[f]); sells x[f] at q[f] if gain[f] >= 0.026
+            conduct monopolistic; x[f] = q[f]^-2; {rule}
+        }}
+        maximize gain[f] = (q[f] - f) * x[f] over x[f]"""
+    )
+    # Firms 7 to 12 sell at home, and exporting earns 1 / (4 f), which covers the cost up to firm 9.
+    assert result["n"] == 6 and list(result["x"].dropna().index) == [7, 8, 9]
+
+
 @pytest.mark.parametrize("rule", ["", "entry from none by -c[f]"])
 @pytest.mark.parametrize("bound", ["> 0", ""])
 def test_firms_above_the_choke_price_stay_out(rule, bound):

@@ -29,6 +29,8 @@ from .ranking import mark_best
 _TIE_TOLERANCE = 1e-9
 # A surplus disproves its upper bound only if it exceeds it by this share, since the bound is solved for roughly.
 _BOUND_TOLERANCE = 1e-6
+# The gain of every row that cannot sell. It is one value, so that none does better on entering than its upper bound.
+WORST_GAIN = -1e30
 # The version under which the outsiders' problem reads the economy as it was before they entered.
 BEFORE_ENTRY = "#before"
 
@@ -134,7 +136,11 @@ class PotentialSellers:
             if (is_undefined := np.isnan(gain - cost)).any():
                 cell = evaluator.describe(int(is_undefined.argmax()))
                 raise ModelError(f"the condition for entry has no value{cell}")
-        payoffs, rows = Payoffs(np.zeros(len(sellers)), np.zeros(len(sellers))), np.flatnonzero(sellers)
+        payoffs = Payoffs(np.full(len(sellers), WORST_GAIN), np.zeros(len(sellers)))
+        rows = np.flatnonzero(sellers)
+        if len(gain) != len(rows):
+            # A firm that has left one market can have lost its row in another, and then has to leave that too.
+            rows = self.cells.match(economy.cells(self._market.rows))
         payoffs.gain[rows], payoffs.cost[rows] = gain, cost
         return payoffs
 

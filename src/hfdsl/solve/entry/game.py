@@ -29,15 +29,13 @@ from hfdsl.model.ir.rewrite import substitute_indices
 from hfdsl.model.ir.statements import Bounds, Market
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import BoolArray
-from .entrants import Payoffs, PotentialSellers
+from .entrants import WORST_GAIN, Payoffs, PotentialSellers
 from .rounds import Methods, RoundEquilibrium, Rounds, Sellers
 
 # A round admits at most one firm to each submarket, so large ones need many. Cycles are caught long before this.
 _MAX_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
 _MAX_GENERAL_EQUILIBRIUM_TRIALS = 40
-# The gain of every row that sells nothing. It is one value, so that none does better on entering than its upper bound.
-_WORST_GAIN = sympy.Float(-1e30)
 _SEARCH_ALONE = Methods(masks=False, nested_loops=False, search=True)
 _log = logging.getLogger(__name__)
 
@@ -288,7 +286,7 @@ def _close_quantity_bounds(model: CheckedModel) -> CheckedModel:
         at_zero = all_of(*pair.domain.conditions, Ref(first_binds_name(pair), pair.domain.letters))
         at_zero = substitute_indices(at_zero, to_market_letters)
         if entry := entries[market]:
-            entries[market] = replace(entry, gain=if_else(at_zero, _WORST_GAIN, entry.gain))
+            entries[market] = replace(entry, gain=if_else(at_zero, sympy.Float(WORST_GAIN), entry.gain))
     return replace(closed, markets=tuple(replace(market, entry=entry) for market, entry in entries.items()))
 
 
@@ -324,5 +322,5 @@ def _with_loss_unless_selling(market: Market) -> Market:
     """
     if not market.entry:
         return market
-    gain = if_else(Op(">", market.quantity, 0), market.entry.gain, _WORST_GAIN)
+    gain = if_else(Op(">", market.quantity, 0), market.entry.gain, sympy.Float(WORST_GAIN))
     return replace(market, entry=replace(market.entry, gain=gain))

@@ -19,6 +19,7 @@ from hfdsl.data.arrays.indexing import is_identity_index
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.decomposition import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
@@ -50,6 +51,10 @@ class MaskedSystem:
         """
         if find_dependent_formulas(economy, set(problem.switches)):
             # A parameter's formula depends on who sells, and would be stale in every later round.
+            raise NotMaskable
+        conditions = (x for switch in problem.switches for x in economy.model.domain_of(switch).conditions)
+        if any(names_in(condition) & problem.switches for condition in conditions):
+            # Who can sell in one market depends on who sells in another.
             raise NotMaskable
         with timing("compile"):
             graph = build_graph(ground_problem(problem, economy), assume_signs=True, presolve=True)
