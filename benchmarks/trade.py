@@ -61,8 +61,8 @@ def main():
     (small, peer), (large, _) = compare(1, rounds=9), compare(10, rounds=3)
     met = [
         verdict("total time over the NumPy peer's", small["total"] / peer["solve"], 5),
-        verdict("solving over the NumPy peer's", small["solve"] / peer["solve"], 1.5),
-        verdict("solving over the NumPy peer's, again", small["again"] / peer["again"], 1.5),
+        verdict("solving over the NumPy peer's", small["solve"] / peer["solve"], 1),
+        verdict("solving over the NumPy peer's, again", small["again"] / peer["again"], 1),
         verdict("ten times the sectors over one", large["total"] / small["total"], 15),
     ]
     sys.exit(not all(met))
