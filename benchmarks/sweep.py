@@ -2,7 +2,7 @@
 
 A point fits the model at one value of `gamma`. The second sweep is the tutorial's own, which also solves the merger.
 hfdsl's time covers the whole point: checking the inputs, solving, verifying, second-order conditions, notes, reports
-and its rows of the table. It is the difference between a long sweep and a short one. The deviation check is shown apart.
+and its rows of the table. It is the difference between a long and a short sweep. The deviation check is shown apart.
 """
 
 import re

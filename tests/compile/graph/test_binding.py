@@ -172,6 +172,29 @@ def test_trials_of_a_fit_share_a_form(compiled):
     assert len(compiled) == 1
 
 
+TABLE = pd.DataFrame({"id": range(60), "z": np.arange(1, 61) / 30})
+SAMPLE = "set firm[f] = firms.id\nparam z[f] = firms.z\nparam m = 0.3\nvar v[f] > 0\nv[f]^3 + v[f] = exp(m * z[f])\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*without derivatives")
+def test_trials_of_an_estimate_share_a_form(compiled):
+    results = load(SAMPLE + "estimate { free m; match max(v[f] for f in firm) = 2 within 0.01 }", firms=TABLE).solve()
+    close(results["baseline"]["m"], np.log(10) / 2, 1e-3)
+    assert len(compiled) == 1
+
+
+def test_more_draws_of_a_bootstrap_build_no_more_programs(monkeypatch):
+    built, from_casadi, counts = [], Program.from_casadi, []
+    monkeypatch.setattr(Program, "from_casadi", lambda *given: built.append(1) or from_casadi(*given))
+    for draws in (2, 6):
+        FORMS.clear()
+        block = f"estimate {{ free m; moments v[f] - 1 - z[f] / 9 for f in firm; bootstrap {draws} by firm }}"
+        assert load(SAMPLE + block, firms=TABLE).solve(workers=1).estimates["error"].iloc[0] > 0
+        counts.append(len(built))
+        built.clear()
+    assert counts[0] == counts[1] > 0
+
+
 def test_other_rows_reuse_the_programs(compiled, monkeypatch):
     model = load(ECONOMY)
     first = system_at(model, n=50)

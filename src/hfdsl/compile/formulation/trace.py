@@ -60,7 +60,7 @@ class Guard(NamedTuple):
     outcome: object
 
     def holds(self, grounding: Grounding) -> bool:
-        """Returns whether it has that value in `grounding`. All related economies share the answer while it is valid."""
+        """Returns whether it has that value in `grounding`. Related economies share the answer while it is valid."""
         formula = self.formula
         return bool(grounding.economy.share(formula.key, lambda: formula.compute(grounding)) == self.outcome)
 
@@ -117,7 +117,7 @@ class Trace:
 
     def guard(self, traced: Traced[_Result]) -> _Result:
         """Returns the value of `traced`, which can be compared with `==`, and records that the form depends on it."""
-        if traced.formula not in self._guarded:
+        if traced.formula not in self._guarded and not _is_constant(traced.formula):
             self._guarded.add(traced.formula)
             self.guards.append(Guard(traced.formula, traced.value))
         return traced.value
@@ -138,6 +138,13 @@ class Traced(Generic[_Value]):
     def decide(self, function: Callable[..., _Result], *arguments: Hashable) -> _Result:
         """Returns `function(value, *arguments)`, and guards it."""
         return self.trace.guard(self.map(function, *arguments))
+
+
+def _is_constant(formula: Formula[object]) -> bool:
+    """Returns whether the formula reads nothing but numbers that are written in the model."""
+    if formula.function is _evaluate_single:
+        return all(isinstance(x, Expr) and x.is_number for x in formula.arguments)
+    return bool(formula.inputs) and all(map(_is_constant, formula.inputs))
 
 
 def _evaluate(grounding: Grounding, case_number: int, expression: Expr) -> FloatArray:

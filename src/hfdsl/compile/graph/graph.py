@@ -18,6 +18,7 @@ from hfdsl.compile.formulation.masks import RowCondition
 from hfdsl.compile.formulation.trace import Formula, Traced
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.kernel import RowKernel
+from hfdsl.compile.kernels.numpy_backend import OPERATIONS
 from hfdsl.compile.kernels.program import Program, Scalar
 from hfdsl.data.arrays.indexing import (
     is_broadcast,
@@ -214,9 +215,9 @@ class ExpressionBlock:
         program = Program.from_casadi([slot.symbol for slot in slots], outputs)
         traced = tuple(slot.traced for slot in slots if slot.traced)
         if not traced or len(traced) < len(slots):
-            return _decide_on_program(program, self.size, decide, *(slot.data for slot in slots))
+            return _decide_on_program(program, decide, *(slot.data for slot in slots))
         trace = traced[0].trace
-        return trace.guard(trace.apply(partial(_decide_on_program, program, self.size, decide), traced))
+        return trace.guard(trace.apply(partial(_decide_on_program, program, decide), traced))
 
     def set_value(self, value: Scalar) -> ExpressionBlock:
         """Sets the expression, drops the slots that it does not read, and returns this block."""
@@ -226,12 +227,14 @@ class ExpressionBlock:
         return self
 
 
-def _decide_on_program(
-    program: Program, size: int, decide: Callable[[list[FloatArray]], _Outcome], *data: FloatArray
-) -> _Outcome:
-    """Returns `decide` of the outputs of `program` on `size` rows. Each of its inputs has a value by row, or one."""
-    inputs = [values[0] if values.ndim and is_broadcast(values) else values for values in data]
-    return decide(RowKernel(program, inputs, size, stored=range(len(program.outputs))).constant_outputs())
+def _decide_on_program(program: Program, decide: Callable[[list[FloatArray]], _Outcome], *data: FloatArray) -> _Outcome:
+    """Returns `decide` of the outputs of `program` on `data`. Each input has a value by row, or one for all."""
+    registers: dict[int, FloatArray | np.float64] = {x: np.float64(value) for x, value in program.constants.items()}
+    registers.update(enumerate(values[0] if values.ndim and is_broadcast(values) else values[()] for values in data))
+    with np.errstate(all="ignore"):
+        for opcode, arguments, result in program.instructions:
+            registers[result] = OPERATIONS[opcode](*[registers[register] for register in arguments])
+    return decide([np.asarray(registers[register]) for register in program.outputs])
 
 
 def _is_uniform(values: FloatArray) -> bool:

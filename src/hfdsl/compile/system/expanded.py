@@ -191,6 +191,9 @@ def _largest_by_cell(terms: casadi.SX, cells: IntArray, size: int) -> casadi.SX:
 class ExpandedSystem(System):
     """A system whose blocks have few rows. Its one array of partials holds the entries of the Jacobian."""
 
+    def _prepare_kernels(self, graph: Graph) -> None:
+        """Does nothing, since this system runs no kernels."""
+
     @cached_property
     def _expansion(self) -> _Expansion:
         def expand() -> _Expansion:

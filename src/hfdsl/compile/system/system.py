@@ -93,10 +93,13 @@ class System:
         self.lifted_size = sum(group.size for group in self.offsets)
         self.start = np.concatenate([np.zeros(0), *(unknown.start for unknown in graph.unknowns)])
         self.first_rows = np.cumsum([0, *(residual.block.size for residual in graph.residuals)])
+        self._structure: JacobianStructure | None = None
+        self._prepare_kernels(graph)
+
+    def _prepare_kernels(self, graph: Graph) -> None:
         self._totals = [CompiledTotal(total, graph) for total in graph.totals]
         self._residuals = {residual: CompiledBlock(residual.block) for residual in graph.residuals}
         self._explicit = {unknown: CompiledBlock(block) for unknown, block in graph.explicit.items()}
-        self._structure: JacobianStructure | None = None
 
     @cached_property
     def columns_in_levels(self) -> BoolArray:
