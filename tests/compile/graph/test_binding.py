@@ -172,7 +172,7 @@ def test_trials_of_a_fit_share_a_form(compiled):
     assert len(compiled) == 1
 
 
-TABLE = pd.DataFrame({"id": range(60), "z": np.arange(1, 61) / 30})
+TABLE = pd.DataFrame({"id": range(200), "z": np.arange(1, 201) / 100})
 SAMPLE = "set firm[f] = firms.id\nparam z[f] = firms.z\nparam m = 0.3\nvar v[f] > 0\nv[f]^3 + v[f] = exp(m * z[f])\n"
 
 

@@ -252,12 +252,15 @@ def _folded_value(value: FloatArray) -> float | None:
 class BlockKernel:
     """Evaluates some scalar expressions on all the rows of `block`.
 
-    `outputs` holds the expressions, which are written in the symbols of the block's slots.
+    `outputs` holds the expressions, which are written in the symbols of the block's slots. If they follow from the
+    block's own expression, their program is kept in `block.programs` under `key`.
     """
 
-    def __init__(self, block: ExpressionBlock, outputs: Sequence[Scalar]) -> None:
+    def __init__(self, block: ExpressionBlock, outputs: Sequence[Scalar], key: Hashable = None) -> None:
         self._size = block.size
-        program = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
+        programs = {} if key is None else block.programs
+        if (program := programs.get(key)) is None:
+            program = programs[key] = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
         self._kernel = RowKernel(program, block.constant_inputs, self._size, stored=range(len(outputs)))
 
     def run(self, inputs: Sequence[FloatArray], outputs: Sequence[FloatArray]) -> None:

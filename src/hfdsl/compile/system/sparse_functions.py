@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hfdsl.compile.graph.binding import FORMS
 from hfdsl.compile.graph.graph import LOG_ZERO, BlockKernel, CellGroup, ExpressionBlock
 from hfdsl.compile.kernels.program import Scalar, partial_derivatives
 from hfdsl.data.arrays.indexing import is_broadcast
@@ -78,17 +79,17 @@ class BlockTerm:
     @cached_property
     def values(self) -> _BlockFunction:
         """The function that gives the block's unweighted values, as a list of one array."""
-        return self._compile([self.block.value])
+        return self._compile([self.block.value], order=0)
 
     @cached_property
     def partials(self) -> _BlockFunction:
         """The function that gives the unweighted derivative in each variable slot."""
-        return self._compile(self.symbolic_partials)
+        return self._compile(self.symbolic_partials, order=1)
 
     @cached_property
     def second_partials(self) -> _BlockFunction:
         """The function that gives the unweighted second derivatives, in the order of `hessian_columns`."""
-        return self._compile([*self.symbolic_hessian.values()])
+        return self._compile([*self.symbolic_hessian.values()], order=2)
 
     def expand(self, outputs: Sequence[Scalar], x: Scalar) -> Scalar:
         """Writes expressions in the block's symbols out for every row, in terms of the symbolic argument `x`.
@@ -106,13 +107,14 @@ class BlockTerm:
         symbols = casadi.vertcat(casadi.SX(0, 1), *(slot.symbol for slot in self.block.slots))
         return casadi.Function("block", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
 
-    def _compile(self, outputs: Sequence[Scalar]) -> _BlockFunction:
-        """Returns a function that evaluates these expressions in the block's symbols on all its rows."""
+    def _compile(self, outputs: Sequence[Scalar], order: int) -> _BlockFunction:
+        """Returns a function that evaluates `outputs`, the block's derivatives of that `order`, on all its rows."""
         if not outputs:
             return lambda x: []
         if self.size <= _MAX_INTERPRETED_ROWS:
             return self._interpret(outputs)
-        kernel = BlockKernel(self.block, outputs)
+        self.block.programs = FORMS.shared_programs(self.block)
+        kernel = BlockKernel(self.block, outputs, (BlockTerm, order, *(x.source is None for x in self.block.slots)))
 
         def evaluate(x: FloatArray) -> list[FloatArray]:
             results = [np.empty(self.size) for _ in outputs]

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from hfdsl.compile.build import build_graph, ground_problem, with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.graph.binding import FORMS
 from hfdsl.compile.graph.graph import ExpressionBlock, Graph, ResidualBlock
 from hfdsl.compile.system.sparse_functions import BlockTerm, SparseFunction, SparseLayout, lifted_constraint_terms
 from hfdsl.compile.system.system import System, SystemPoint
@@ -103,6 +104,7 @@ class EstimationProblem:
         for unknown in freed:
             pin = ExpressionBlock(np.arange(unknown.size))
             pin.set_value(pin.symbol_for(unknown, pin.rows))
+            pin.programs = FORMS.shared_programs(pin)
             residuals.append(ResidualBlock(replace(outputs.statements[0].equation), pin, unknown.rank, False))
         self.system = system = _PinnedSystem(Graph(graph.unknowns, graph.totals, residuals))
         if system.first_rows[-1] != system.size:
