@@ -28,3 +28,22 @@ def test_a_condition_with_no_value_is_still_an_error():
     text = "set year[t] = 1..3; set offset[d] = 1..3; param w[d] = 1 if d < 3\n"
     with pytest.raises(ModelError, match="offset 3"):
         baseline(text + "param x[t] = sum(t * d for d in offset if sqrt(2 - d) > 0 and t > d - 9)")
+
+
+@pytest.mark.parametrize("min_pairs", [0, np.inf], ids=["tested once for like rows", "tested for all pairs"])
+def test_conditions_that_ignore_an_outer_letter(monkeypatch, min_pairs):
+    monkeypatch.setattr("hfdsl.data.evaluation.row_ranges._MIN_PAIRS_TO_SHARE", min_pairs)
+    sector, size = np.array([2, 0, 1, 0, 2, 2, 0]), np.array([5.0, 1, 2, 7, 3, 4, 6])
+    result = baseline(
+        """set sector[s] = 0..2; set firm[f, g] in sector = rows(firms); set power[k] = 1..3; set cutoff[b] = {0, 3, 9}
+        param size[f] = firms.size
+        var x[k, s, b]
+        x[k, s, b] + sum(x[k, s, b] for g in s if size[g] > b) = sum(size[g]^k + x[k, s, b] for g in s if size[g] > b)
+        report top[k, f] = rank(size[g]^k for g in s)
+        report pairs[k] = sum(size[f]^k * b for f in firm for b in cutoff if size[f] > b)""",
+        firms=pd.DataFrame({"sector": sector, "size": size}),
+    )
+    sums = [(size[(sector == s) & (size > b)] ** k).sum() for k in (1, 2, 3) for s in range(3) for b in (0, 3, 9)]
+    close(result["x"], sums, 1e-8, 1e-9)
+    close(result["top"], [1, 3, 1, 1, 3, 2, 2] * 3)
+    close(result["pairs"], [3 * (size[size > 3] ** k).sum() for k in (1, 2, 3)])

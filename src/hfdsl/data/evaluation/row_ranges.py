@@ -34,6 +34,9 @@ from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, MemoKey
 from .key_comparisons import as_comparable
 
+# With fewer pairs of a row and an element, testing them all is about as quick as finding the rows that are alike.
+_MIN_PAIRS_TO_SHARE = 200_000
+
 
 def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
     """Returns a frame that pairs each row of `outer` with each combination of `letters` that meets the `conditions`.
@@ -45,6 +48,8 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
         shape = tuple(len(outer.economy.elements(letter.set)) for letter in letters)
         check_row_count(math.prod(shape), letters[-1])
         return Frame(Frame.grid(letters, shape).columns, zero_index(math.prod(shape)))
+    if letters and conditions and (repeated := _expand_distinct_rows(outer, letters, conditions)):
+        return repeated
     frame, pending = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
     for number, letter in enumerate(letters):
         frame, pending = _apply_ready_conditions(outer, frame, pending)
@@ -65,6 +70,39 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
         frame = frame.inner_join(letter, row_keys, encode_combinations(element_codes, code_counts, count))
         pending = [condition for condition in pending if condition not in joins]
     return _apply_ready_conditions(outer, frame, pending)[0]
+
+
+def _expand_distinct_rows(
+    outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]
+) -> Frame | None:
+    """Returns what `expand_frame` does, by row of `outer`, with the conditions tested once for rows that are alike.
+
+    Rows are alike if they differ only in letters that no condition reads. The result is None if that would save little.
+    """
+    frame, economy = outer.frame, outer.economy
+    read = frozenset[IndexLetter]().union(*map(letters_in, conditions))
+    used = {letter: column for letter, column in frame.columns.items() if letter in read}
+    if len(used) == len(frame.columns) or any(x.set == ANY_VALUE_SET or not is_all_found(y) for x, y in used.items()):
+        return None
+    if frame.size * math.prod(len(economy.elements(letter.set)) for letter in letters) < _MIN_PAIRS_TO_SHARE:
+        return None
+    sizes = [len(economy.elements(letter.set)) for letter in used]
+    examples, kind_of_row = find_distinct_rows(list(used.values()), sizes, frame.size)
+    if 2 * len(examples) > frame.size:
+        return None
+    distinct = Frame.of({letter: take(column, examples) for letter, column in used.items()}, len(examples))
+    try:
+        terms = expand_frame(outer.on(distinct), letters, conditions)
+    except EvaluationError:
+        # The test of all the pairs meets the same error, and its message names the whole row.
+        return None
+    order, term_counts = np.argsort(terms.origins, kind="stable"), np.bincount(terms.origins, minlength=distinct.size)
+    counts = term_counts[kind_of_row]
+    check_row_count(total := int(counts.sum()), letters[-1])
+    places = np.arange(total) + np.repeat(np.cumsum(term_counts)[kind_of_row] - np.cumsum(counts), counts)
+    columns = {letter: np.repeat(column, counts) for letter, column in frame.columns.items()}
+    columns |= {letter: terms.columns[letter][order][places] for letter in letters}
+    return Frame(columns, np.repeat(np.arange(frame.size), counts))
 
 
 def _cross_join(
