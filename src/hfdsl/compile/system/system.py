@@ -65,7 +65,7 @@ class SystemPoint:
 
 
 @cache
-def _raise_mmap_threshold() -> None:
+def raise_mmap_threshold() -> None:
     """Makes glibc keep freed arrays for reuse, since faulting them in again can take longer than the arithmetic.
 
     It keeps blocks up to the size of the largest that it has seen freed, within 32 MiB. So one of that size is freed.
@@ -86,7 +86,7 @@ class System:
     """
 
     def __init__(self, graph: Graph, use_schur_kernels: bool = False) -> None:
-        _raise_mmap_threshold()
+        raise_mmap_threshold()
         self.graph, self.use_schur_kernels = graph, use_schur_kernels
         self.offsets = group_offsets([*graph.unknowns, *graph.totals])
         self.size = sum(unknown.size for unknown in graph.unknowns)

@@ -137,7 +137,7 @@ class PotentialSellers:
                 cell = evaluator.describe(int(is_undefined.argmax()))
                 raise ModelError(f"the condition for entry has no value{cell}")
         payoffs = Payoffs(np.full(len(sellers), WORST_GAIN), np.zeros(len(sellers)))
-        rows = np.flatnonzero(sellers)
+        rows: IntArray = np.flatnonzero(sellers)
         if len(gain) != len(rows):
             # A firm that has left one market can have lost its row in another, and then has to leave that too.
             rows = self.cells.match(economy.cells(self._market.rows))

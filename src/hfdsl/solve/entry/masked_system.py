@@ -14,7 +14,7 @@ from hfdsl.compile.graph.graph import CellGroup, Graph, Total, Unknown
 from hfdsl.compile.graph.subsystem import Subsystem
 from hfdsl.compile.nested.fused_system import find_nested_plan
 from hfdsl.compile.system.compiled_blocks import CompiledBlock
-from hfdsl.compile.system.system import System, SystemPoint, table_of
+from hfdsl.compile.system.system import System, SystemPoint, raise_mmap_threshold, table_of
 from hfdsl.data.arrays.indexing import is_identity_index
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
@@ -56,6 +56,7 @@ class MaskedSystem:
         if any(names_in(condition) & problem.switches for condition in conditions):
             # Who can sell in one market depends on who sells in another.
             raise NotMaskable
+        raise_mmap_threshold()
         with timing("compile"):
             graph = build_graph(ground_problem(problem, economy), assume_signs=True, presolve=True)
         self._graph, self._use_nested_loops = graph, use_nested_loops

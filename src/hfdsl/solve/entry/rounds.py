@@ -256,8 +256,8 @@ def _to_payoffs(observed: Observed, gain_and_cost: Sequence[Equation], sellers: 
     """Returns a market's compiled payoffs. Raises a SolveError if those of some seller cannot be compared."""
     gain, cost = (observed[side] for side in gain_and_cost)
     with np.errstate(all="ignore"):
-        # The sums are a quick test of all rows, which spares most rounds the search among the sellers.
-        if not np.isfinite(gain.sum() + cost.sum()) and np.isnan(gain - cost)[sellers].any():
+        # The minima are a quick test of all rows, which spares most rounds the search among the sellers.
+        if np.isnan(gain.min(initial=0) + cost.min(initial=0)) and np.isnan(gain - cost)[sellers].any():
             raise SolveError("a condition for entry has no value")
     return Payoffs(gain, cost)
 
