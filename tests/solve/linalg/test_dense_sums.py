@@ -114,6 +114,14 @@ def test_trade_in_large_units_solves_from_all_ones_with_no_entry_listed(method, 
     assert outcome.converged
 
 
+def test_a_step_from_very_far_is_exact(method):
+    system = compiled(MODELS["trade"])
+    solved = Newton(system).solve(system.start).x
+    point = system.evaluate(solved + np.where(np.arange(system.size) < 7, 200, 0))
+    step = DenseSumSolver.for_system(system, point).factor(point, never).newton_step(point.residuals)
+    close(reduced_jacobian(point) @ step, point.residuals, 0, 1e-6)
+
+
 def test_the_market_left_out_clears():
     result = baseline(f"{MODELS['trade']}\nreport demand = sum(labor[1, j] * Y[1, j] for j in sector)")
     close(result["demand"], 1e6)

@@ -34,6 +34,8 @@ _EXACT_TOLERANCE = 1e-12
 _PROBE_RESIDUAL = 1e-6
 # Far from a root, a Newton step with this relative residual is as good as an exact one.
 _LOOSEST_TOLERANCE = 1e-2
+# A share of a larger error would swamp the equations that nearly hold, so the step is then exact.
+_MAX_INEXACT_ERROR = 30.0
 # A Newton step need not bring the errors below this, which is about their rounding.
 _SMALLEST_ERROR = 1e-14
 # An answer is accurate if its residual is below this share of the right-hand side, or ten times what was asked for.
@@ -153,6 +155,8 @@ class IterativeSolve:
     def newton_step(self, residuals: FloatArray) -> FloatArray:
         """Returns the step with an error of the order of the square of the `residuals`, which keeps Newton's rate."""
         error = max(max_abs(residuals / self._scales), _SMALLEST_ERROR)
+        if error > _MAX_INEXACT_ERROR:
+            return self(residuals)
         return self._solve(residuals, min(_LOOSEST_TOLERANCE, max(error / 10, _SMALLEST_ERROR / error)))
 
     def response(self, probe: FloatArray) -> FloatArray:
