@@ -214,6 +214,8 @@ class Rounds:
             return self._with_sellers(with_unknown_values(self._economy, tables), sellers)
 
         def solution() -> Solution:
+            # The game is over, and verification can use the memory of its compiled systems.
+            self._masked, self._masked_outsiders = None, {}
             solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
             error = find_max_residual(self._problem, solved).error
             as_written = self._evaluate_payoffs(solved, sellers)
