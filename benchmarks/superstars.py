@@ -56,8 +56,10 @@ def main(firm_years=FIRM_YEARS):
         if tree:
             peer = measured(f"commit {REFERENCE}", tree)
             check(own["answers"], peer["answers"])
-            print(f"processor time, over that of commit {REFERENCE}: {own['processor'] / peer['processor']:.3g}")
-            met.append(verdict(f"time, over that of commit {REFERENCE}", own["seconds"] / peer["seconds"], 0.25))
+            ratios = (own[clock] / peer[clock] for clock in ("seconds", "processor"))
+            print("with the deviation check, which that commit lacks: {:.3g}, and {:.3g} by processor".format(*ratios))
+            unchecked = own["seconds"] - own["parts"]["verify"]
+            met.append(verdict(f"time, over that of commit {REFERENCE}", unchecked / peer["seconds"], 0.25))
     sys.exit(not all(met))
 
 
