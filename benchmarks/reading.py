@@ -11,11 +11,13 @@ import os
 import sys
 import tempfile
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xlsxwriter
+import xlwt
 from measure import check, verdict
 
 from hfdsl.data.readers.sheet import load_sheet
@@ -60,6 +62,35 @@ def save_workbook(table, path, formula_columns=()):
     return path
 
 
+def save_xls(table, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sheet1")
+    for row, cells in enumerate([table.columns, *table.to_numpy(object).tolist()]):
+        for column, value in enumerate(cells):
+            sheet.write(row, column, value)
+    book.save(path)
+    return path
+
+
+def save_ods(table, path):
+    """Pandas saves the header, and the rows are added as text, since odfpy would take minutes over them."""
+
+    def spell(value):
+        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
+        return f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+
+    table.head(0).to_excel(path, index=False)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    rows = (f"<table:table-row>{''.join(map(spell, row))}</table:table-row>" for row in table.to_numpy(object))
+    end = b"</table:table>"
+    members["content.xml"] = members["content.xml"].replace(end, "".join(rows).encode() + end)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
 def by_hfdsl(path):
     sheet = load_sheet("table", path, FileOptions())
     return [sheet.column(title) for title in sheet.frame.columns][-1]
@@ -90,6 +121,10 @@ def best_seconds(readers, path, expected, clock, rounds=ROUNDS):
 def compare_workbook(name, table, path, clock):
     expected = table.iloc[:, -1]
     own, calamine = best_seconds([by_hfdsl, by_pandas(pd.read_excel, engine="calamine")], path, expected, clock)
+    if path.suffix != ".xlsx":
+        # The other engines for these formats, xlrd and odfpy, are written in Python.
+        print(f"{name}: hfdsl {own:.2f} s, pandas with calamine {calamine:.2f} s")
+        return verdict(f"{name}, over pandas with calamine", own / calamine, 1.5)
     (openpyxl,) = best_seconds([by_pandas(pd.read_excel, engine="openpyxl")], path, expected, clock, rounds=1)
     print(f"{name}: hfdsl {own:.2f} s, pandas with calamine {calamine:.2f} s, with openpyxl {openpyxl:.2f} s")
     return verdict(f"{name}, over pandas with its fastest engine", own / min(calamine, openpyxl), 1.5)
@@ -115,6 +150,9 @@ def main(*flags):
             compare_workbook(name, table, save_workbook(table, Path(folder, "table.xlsx"), formulas), clock)
             for name, (table, formulas) in workbooks.items()
         ]
+        for suffix, save in ((".xls", save_xls), (".ods", save_ods)):
+            table = firms(WORKBOOK_ROWS)
+            met.append(compare_workbook(f"long {suffix}", table, save(table, Path(folder, "table" + suffix)), clock))
         small, large = (time_csv(count, Path(folder, "table.csv"), clock) for count in (CSV_ROWS // 10, CSV_ROWS))
     # Linear growth gives 10. The margin is for the processor's caches, which only the smaller table fits in.
     return verdict("CSV, time for ten times the rows", large / small, 15) and all(met)

@@ -23,6 +23,9 @@ _MAX_DENSE_ENTRIES_PER_ROW = 4
 # Combined codes must fit a signed 64-bit integer, with a bit to spare.
 _MAX_COMBINATIONS = 1 << 62
 
+# What a file shows for each number that it stores, or for each joint key that has such a number as a part.
+ValueLabels = Mapping[float, str] | Mapping[str, str]
+
 
 @dataclass(frozen=True, eq=False)
 class Elements:
@@ -44,7 +47,7 @@ class Elements:
     parents: IntArray | None = None
     counted_in: Elements | None = None
     added: int = 0
-    value_labels: Mapping[float, str] = field(default_factory=dict)
+    value_labels: ValueLabels = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -57,7 +60,7 @@ class Elements:
 
     def as_labelled(self) -> Elements:
         """Returns the elements with their value labels as keys. One with no label of its own keeps its code."""
-        if not self.value_labels or is_text(self.keys):
+        if not self.value_labels:
             return self
         shown = pd.Series([self.value_labels.get(key) for key in self.keys.tolist()], dtype=object)
         codes = as_text(self.keys)

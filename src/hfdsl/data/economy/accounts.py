@@ -12,7 +12,7 @@ from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Elements
 from hfdsl.data.arrays.values import Need, is_missing
 from hfdsl.data.evaluation.key_comparisons import find_possible_keys
 from hfdsl.data.keys.matching import distinct_keys, match_keys
-from hfdsl.data.readers.coded_columns import find_value_labels
+from hfdsl.data.readers.coded_columns import find_key_labels
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_table import Axis
 from hfdsl.errors import ModelError, pluralize, quote_keys
@@ -192,7 +192,7 @@ class _Accountant:
             members = self._economy.model.members[elements.name]
             is_own = isinstance(members, FromTable) and members.table == leaf.table and not leaf.by
             if column != ROW_NUMBER_COLUMN and not is_own:
-                keys = distinct_keys(column, sheet.column(column), find_value_labels(sheet, column))[0]
+                keys = distinct_keys(column, sheet.column(column), find_key_labels(sheet, column))[0]
                 join = KeyJoin(f"the column `{column}`", column, keys, elements, match_keys(elements, keys))
                 self._add_join(account, join)
 

@@ -12,7 +12,7 @@ from hfdsl.data.arrays.values import format_value, is_missing
 from hfdsl.data.evaluation.base import EconomyView, JoinedColumn, MemoKey
 from hfdsl.data.evaluation.text_keys import find_defining_column
 from hfdsl.data.keys.matching import match_column
-from hfdsl.data.readers.coded_columns import find_value_labels
+from hfdsl.data.readers.coded_columns import find_key_labels
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import quote_names
 from hfdsl.model.ir.nodes import Column
@@ -94,7 +94,7 @@ def locate_rows(sheet: Sheet, column: str, elements: Elements) -> IntArray:
     """Returns the position in `elements` of each row's key, which stands in `column`, or -1 if it has no match."""
     if column == ROW_NUMBER_COLUMN:
         return identity_index(len(sheet.row_numbers))
-    return match_column(elements, sheet.column(column), find_value_labels(sheet, column))
+    return match_column(elements, sheet.column(column), find_key_labels(sheet, column))
 
 
 def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:

@@ -9,7 +9,7 @@ from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_text
 from hfdsl.data.evaluation.base import BaseEvaluator, EconomyView
 from hfdsl.data.evaluation.text_keys import find_defining_column, split_keys
 from hfdsl.data.keys.matching import match_column
-from hfdsl.data.readers.coded_columns import find_value_labels
+from hfdsl.data.readers.coded_columns import find_key_labels
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import ModelError, quote_keys, quote_names
 from hfdsl.model.ir.nodes import is_op
@@ -108,7 +108,7 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
     element_of_row, keys = pd.factorize(row_keys) if column else (identity_index(len(row_keys)), row_keys)
     if parts := sheet.parts_of(column or ""):
         _check_joint_keys_differ(sheet, parts, row_keys, element_of_row)
-    value_labels = find_value_labels(sheet, column) if column else {}
+    value_labels = find_key_labels(sheet, column) if column else {}
     if parent is None:
         return Elements(name, keys, value_labels=value_labels)
     parent_of_row = _find_parent_of_rows(economy, sheet, parent, members.parent_column)
@@ -156,7 +156,7 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
         hint = f"End the line with `by {by}`. It has {quote_names(sheet.frame.columns)}."
         raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
     keys = _read_keys(sheet, column, parent)
-    positions = match_column(parent_elements, keys, find_value_labels(sheet, column))
+    positions = match_column(parent_elements, keys, find_key_labels(sheet, column))
     if (positions < 0).any():
         key, place = format_value(keys[positions.argmin()]), sheet.describe_row(positions.argmin())
         message = f"missing key: {place} is in {parent} {key}, which `{parent}` does not have"

@@ -5,16 +5,14 @@ dates from that year on. Each rule looks at all the values that a column, set or
 does not depend on which other rows are evaluated with it.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from hfdsl.data.arrays.extended_range import narrow
-from hfdsl.data.arrays.tables import Elements
+from hfdsl.data.arrays.tables import Elements, ValueLabels
 from hfdsl.data.arrays.values import as_same_kind, as_text, is_text
 from hfdsl.data.keys.matching import distinct_keys, match_keys
-from hfdsl.data.keys.periods import Frequency, Period, read_period
-from hfdsl.data.readers.coded_columns import find_value_labels
+from hfdsl.data.keys.periods import Frequency, Period, has_time_of_day, read_period, read_periods
+from hfdsl.data.readers.coded_columns import find_key_labels
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Key, Ref
 from hfdsl.support.array_types import Array, FloatArray, IntArray
@@ -37,7 +35,7 @@ def _source_of(economy: EconomyView, expression: Expr) -> MemoKey | None:
     return None
 
 
-def value_labels_of(economy: EconomyView, expression: Expr) -> Mapping[float, str]:
+def value_labels_of(economy: EconomyView, expression: Expr) -> ValueLabels:
     """Returns the labels of the codes that `expression` reads, from a data column or a set or parameter made of one."""
     if isinstance(expression, Ref) and expression.target in economy.model.quantities:
         formula = economy.model.quantities[expression.target].value
@@ -46,7 +44,7 @@ def value_labels_of(economy: EconomyView, expression: Expr) -> Mapping[float, st
         expression = formula
     if isinstance(expression, Column):
         leaf, key = expression, ("labels", expression.table, expression.column, bool(expression.indices))
-        return economy.memoize(key, lambda: find_value_labels(_sheet_of(economy, leaf), leaf.column))
+        return economy.memoize(key, lambda: find_key_labels(_sheet_of(economy, leaf), leaf.column))
     if isinstance(expression, Key) and expression.indices[0].set != ANY_VALUE_SET:
         return economy.elements(expression.indices[0].set).value_labels
     return {}
@@ -127,24 +125,27 @@ def as_comparable(
 
 def _read_periods(keys: Elements) -> list[Period] | None:
     """Returns the period that each key names, or None if there is no key or some key names none."""
-    shown, periods = keys.as_labelled().keys, []
-    for key in shown:
-        if (period := read_period(key if isinstance(key, str) else f"{key:g}")) is None:
-            return None
-        periods.append(period)
-    return periods or None
+    shown = keys.as_labelled().keys
+    if not len(shown) or not read_period(as_text(shown[:1])[0]):
+        return None
+    periods = read_periods(as_text(shown))
+    return list(periods.values()) if len(periods) == len(shown) else None
 
 
 def _order_dates(left: Elements, right: Elements, is_ordering: bool) -> tuple[FloatArray, FloatArray] | None:
     """Returns a number for each key on both sides, which orders them as the longer of their two kinds of period.
 
-    Returns None unless all keys are periods and that helps: an equality needs it only between kinds that differ.
+    Returns None unless all keys are periods and that helps: an equality needs it only between kinds that differ. A
+    column of several kinds, such as years and quarters, means each as it is written, so 2001 is not its "2001Q1".
     """
     if (first := _read_periods(left)) is None or (second := _read_periods(right)) is None:
         return None
-    longer, shorter = sorted(max(period.frequency for period in side) for side in (first, second))
-    has_time_of_day = any(":" in key for side in (left, right) for key in as_text(side.as_labelled().keys))
-    if longer == shorter and (not is_ordering or longer == Frequency.YEAR or has_time_of_day):
+    frequencies = [{period.frequency for period in side} for side in (first, second)]
+    if not is_ordering and any(len(kinds) > 1 for kinds in frequencies):
+        return None
+    longer, shorter = sorted(map(max, frequencies))
+    timed_sides = sum(has_time_of_day(as_text(side.as_labelled().keys)) for side in (left, right))
+    if longer == shorter and timed_sides != 1 and (not is_ordering or longer == Frequency.YEAR or timed_sides):
         return None
     if could_be_stored_dates(left, right) or could_be_stored_dates(right, left):
         return None

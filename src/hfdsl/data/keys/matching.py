@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.tables import Elements
+from hfdsl.data.arrays.tables import Elements, ValueLabels
 from hfdsl.data.arrays.values import as_text, is_missing, is_text
 from hfdsl.support.array_types import Array, IntArray
-from .periods import Period, read_period
+from .periods import has_time_of_day, read_period, read_periods
 
 # What `joint` writes between the parts of a key.
 PART_SEPARATOR = ", "
@@ -24,11 +24,15 @@ _NUMERAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _PADDED = re.compile(r"^0[0-9]+(?:\.[0-9]+)?$", re.MULTILINE)
 # A program that holds codes as floats writes 1 so.
 _ZERO_DECIMALS = re.compile(r"^[0-9]+\.0$", re.MULTILINE)
+# No program writes a number with such zeros, so a column that has none may have been read as numbers.
+_SPARE_ZEROS = re.compile(r"-?0[0-9].*|.*\..*0")
+_EXPONENT = re.compile(r"[0-9]+(?:\.[0-9]+)?[eE][-+]?[0-9]+")
 _UNUSUAL_SPACE = re.compile(r"[^\S \n]|  ")
 _R_NAME_TRACE = re.compile(r"^X[\W\d]|\.", re.MULTILINE)
 _NOT_AN_R_NAME = re.compile(r"^[\d_]|[^\w.\n]", re.MULTILINE)
 # A list of periods shows itself within so many keys, also after a few titles such as "Country Name".
 _KEYS_PROBED = 50
+_NO_LABELS: Mapping[float, str] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +58,13 @@ class _Side:
 _Pairs = dict[str, str]
 
 
-def distinct_keys(name: str, values: Array, value_labels: Mapping[float, str] = {}) -> tuple[Elements, IntArray]:
+def distinct_keys(name: str, values: Array, value_labels: ValueLabels = _NO_LABELS) -> tuple[Elements, IntArray]:
     """Returns the distinct `values` that are not missing, and each value's position among them, or -1."""
     codes, keys = pd.factorize(values if is_text(values) else np.asarray(values, float))
     return Elements(name, keys, value_labels=value_labels), codes
 
 
-def match_column(elements: Elements, values: Array, value_labels: Mapping[float, str] = {}) -> IntArray:
+def match_column(elements: Elements, values: Array, value_labels: ValueLabels = _NO_LABELS) -> IntArray:
     """Returns the position in `elements` of each of the `values`, which may repeat, or -1 for one that has no match."""
     if not value_labels and not elements.value_labels:
         positions = elements.locate(values)
@@ -73,8 +77,9 @@ def match_column(elements: Elements, values: Array, value_labels: Mapping[float,
 def match_keys(elements: Elements, keys: Elements, is_literal: bool = False) -> IntArray:
     """Returns the position in `elements` of each of the distinct `keys`, or -1 for a key that has no match.
 
-    Where a file stores codes with labels, the codes are compared. The labels are compared instead if no code matches,
-    or if both sides have labels and give one label different codes, as two files do that were encoded apart.
+    Where a file stores codes with labels, the codes are compared. The labels are compared instead if more of them
+    match, if they are dates on both sides, or if both sides have labels and give one label different codes, as two
+    files do that were encoded apart.
 
     `is_literal` says that one side is written in the model. Two texts must then agree in their zeros and punctuation.
     """
@@ -82,8 +87,12 @@ def match_keys(elements: Elements, keys: Elements, is_literal: bool = False) -> 
     if not elements.value_labels and not keys.value_labels:
         return positions
     by_label = _match_spellings(elements.as_labelled(), keys.as_labelled(), is_literal)
-    is_contradicted = elements.value_labels and keys.value_labels and np.any((by_label >= 0) & (by_label != positions))
-    return by_label if is_contradicted or np.all(positions < 0) else positions
+    if elements.value_labels and keys.value_labels:
+        # Stata's number for a quarter is also its number for some month and for some day.
+        are_dates = all(read_period(next(iter(side.value_labels.values()))) for side in (elements, keys))
+        if are_dates or np.any((by_label >= 0) & (by_label != positions)):
+            return by_label
+    return by_label if np.sum(by_label >= 0) > np.sum(positions >= 0) else positions
 
 
 def _match_spellings(elements: Elements, keys: Elements, is_literal: bool) -> IntArray:
@@ -121,9 +130,13 @@ def _apply_rules(first: _Side, second: _Side, rules: Iterable[Callable[[_Side, _
 
 def _pair_by_form(first: Iterable[str], second: Iterable[str], form_of: Callable[[str], Hashable | None]) -> _Pairs:
     """Pairs the keys that have the same form, unless another key of either side has it too. None is no form."""
+    return _pair_forms(*({key: form_of(key) for key in keys} for keys in (first, second)))
 
-    def by_unique_form(keys: Iterable[str]) -> dict[Hashable, str]:
-        forms = {key: form_of(key) for key in keys}
+
+def _pair_forms(first: Mapping[str, Hashable], second: Mapping[str, Hashable]) -> _Pairs:
+    """Does what `_pair_by_form` does, given the form of each key of the two sides."""
+
+    def by_unique_form(forms: Mapping[str, Hashable]) -> dict[Hashable, str]:
         counts = Counter(forms.values())
         return {form: key for key, form in forms.items() if form is not None and counts[form] == 1}
 
@@ -157,6 +170,15 @@ def _pair_numerals(first: _Side, second: _Side) -> _Pairs:
     return {key: pairs[key] for key, bare in shorter.items() if not bare.isdigit() or len(bare) not in lengths}
 
 
+def _pair_exponents(first: _Side, second: _Side) -> _Pairs:
+    """Pairs a code such as the CUSIP "12345E10" with the number that a column of numbers made of it."""
+    texts, numbers = (second, first) if first.are_numbers else (first, second)
+    if not numbers.are_numbers or not (codes := list(filter(_EXPONENT.fullmatch, texts.unmatched))):
+        return {}
+    left, right = (numbers.unmatched, codes) if first.are_numbers else (codes, numbers.unmatched)
+    return _pair_by_form(left, right, float)
+
+
 def _pair_spaced(first: _Side, second: _Side) -> _Pairs:
     """Pairs keys that look the same, since they differ only in the kind or number of spaces between their words."""
     if not any(_UNUSUAL_SPACE.search("\n".join(side.unmatched)) for side in (first, second)):
@@ -186,25 +208,28 @@ def _pair_r_names(first: _Side, second: _Side) -> _Pairs:
 def _pair_periods(first: _Side, second: _Side) -> _Pairs:
     """Pairs periods that are written differently. A date also matches its year, quarter or month.
 
-    That takes a table with at most one date in each. Otherwise it is not plain which of them is meant.
+    That takes a table with at most one date in each. Otherwise it is not plain which of them is meant. A table that has
+    several kinds of period, such as years and then quarters, means each as it is written.
     """
     if not all(any(map(read_period, side.unmatched[:_KEYS_PROBED])) for side in (first, second)):
         return {}
-    periods = [{key: period for key in side.unmatched if (period := read_period(key))} for side in (first, second)]
-    frequency = min(max(period.frequency for period in side.values()) for side in periods)
-
-    def enclosing(key: str) -> Period | None:
-        period = periods[0].get(key) or periods[1].get(key)
-        return period.within(frequency) if period else None
-
-    for side in periods:
-        forms = list(filter(None, map(enclosing, side)))
-        if len(set(forms)) < len(forms) and any(period.frequency > frequency for period in side.values()):
+    whole = [read_periods(side.keys) for side in (first, second)]
+    if all(map(has_time_of_day, whole)):
+        return {}
+    sides = zip((first, second), whole, strict=True)
+    periods = [{key: found[key] for key in side.unmatched if key in found} for side, found in sides]
+    frequencies = [{period.frequency for period in side.values()} for side in whole]
+    if any(len(kinds) > 1 for kinds in frequencies):
+        return _pair_forms(*({key: x if x.month else None for key, x in side.items()} for side in periods))
+    frequency = min(set.union(*frequencies))
+    forms = [{key: period.within(frequency) for key, period in side.items()} for side in periods]
+    for side, kinds in zip(forms, frequencies, strict=True):
+        if len(set(side.values())) < len(side) and max(kinds) > frequency:
             return {}
-    return _pair_by_form(periods[0], periods[1], enclosing)
+    return _pair_forms(*forms)
 
 
-_RULES_FOR_ONE_PART = (_pair_numerals, _pair_spaced, _pair_r_names, _pair_periods)
+_RULES_FOR_ONE_PART = (_pair_numerals, _pair_exponents, _pair_spaced, _pair_r_names, _pair_periods)
 
 
 def _pair_by_parts(first: _Side, second: _Side) -> _Pairs:
@@ -232,6 +257,7 @@ def _pair_parts(first: Sequence[str], second: Sequence[str]) -> _Pairs:
 
     def as_side(parts: Sequence[str]) -> _Side:
         keys = list(dict.fromkeys(parts))
-        return _Side(keys, [key for key in keys if key not in common], are_numbers=False)
+        are_numbers = all(_NUMERAL.fullmatch(key) and not _SPARE_ZEROS.fullmatch(key) for key in keys)
+        return _Side(keys, [key for key in keys if key not in common], are_numbers)
 
     return _apply_rules(as_side(first), as_side(second), _RULES_FOR_ONE_PART)

@@ -19,6 +19,7 @@ _MAX_KEYS_RETYPED = 1_000
 # Shorter words that differ by a letter are often different things, as the codes "EU" and "DEU" are.
 _MIN_LETTERS_RETYPED = 5
 _DAY_AND_MONTH = re.compile(rf"([0-9]{{1,2}})({'|'.join(MONTH_NAMES)})")
+_FISCAL_YEAR = re.compile(r"((?:19|20)[0-9]{2})[-/\u2013](?:19|20)?[0-9]{2}")
 _PREFIXED_CODE = re.compile(r"[a-z]{1,8} ?([0-9].*)")
 
 
@@ -79,7 +80,8 @@ def _simplify(key: str) -> str:
     """Returns the key's letters and digits, in lower case and without accents or leading zeros."""
     if not key.isascii():
         key = "".join(letter for letter in unicodedata.normalize("NFKD", key) if not unicodedata.combining(letter))
-    return re.sub(r"\.0+$|[\W_]", "", key.casefold().replace("&", "and")).lstrip("0")
+    sign = "-" if re.fullmatch(r"-[0-9]+", key) else ""
+    return sign + re.sub(r"\.0+$|[\W_]", "", key.casefold().replace("&", "and")).lstrip("0")
 
 
 def _without_prefix(key: str) -> list[str]:
@@ -103,8 +105,13 @@ def _retyped(key: str) -> list[str]:
 
 
 def _parts(key: str, may_be_shortened: bool) -> list[str]:
-    """Returns the simplified ends of `key` after a prefix such as "CPA_", and if it `may_be_shortened` its starts."""
+    """Returns the simplified ends of `key` after a prefix such as "CPA_", and if it `may_be_shortened` its starts.
+
+    For a fiscal year such as "2012-13", it also returns the first year.
+    """
     parts = [key[mark.end() :] for mark in re.finditer("[_:]", key)]
     if may_be_shortened:
         parts += [key[: mark.start()] for mark in re.finditer("[ ,:(/]", key)]
+    if fiscal_year := _FISCAL_YEAR.fullmatch(key):
+        parts.append(fiscal_year[1])
     return list(map(_simplify, parts))

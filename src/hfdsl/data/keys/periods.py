@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -10,7 +11,11 @@ from typing import NamedTuple
 FIRST_YEAR, LAST_YEAR = 1500, 2200
 MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _YEAR = r"(?P<year>\d{4})"
-_TIME = r"(?:[ t]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:z|[-+]\d\d:?\d\d)?)?"
+# Databases end a spell that is still open on the last day of this year.
+_OPEN_END_YEAR = 9999
+_TIME = r"(?:[ t:]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:z| utc|[-+]\d\d:?\d\d)?)?"
+_DAY_AND_MONTH = re.compile(r"([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]")
+_MIDNIGHT = re.compile(r"(?:\d{4}:|[ t])(?:0?0:00(?::00(?:\.0+)?)?(?![:.\d])|12:00(?::00)? ?am)", re.IGNORECASE)
 _MONTH_NAME = rf"(?P<name>{'|'.join(MONTH_NAMES)})[a-z]*"
 
 
@@ -27,14 +32,15 @@ _PATTERNS = [
     (frequency, re.compile(pattern, re.IGNORECASE | re.ASCII))
     for frequency, pattern in (
         # A program that forbids a column named 2001 puts a letter first. The World Bank writes `2001 [YR2001]`.
-        (Frequency.YEAR, rf"(?:[xyv_]|yr|year[ _]?)?{_YEAR}(?: \[yr\d{{4}}\])?"),
+        (Frequency.YEAR, rf"(?:[xyv_]|fy ?|yr|year[ _]?)?{_YEAR}(?: \[yr\d{{4}}\])?"),
         (Frequency.QUARTER, rf"{_YEAR}[-_ :.]?q(?P<quarter>[1-4])"),
         (Frequency.QUARTER, rf"q(?P<quarter>[1-4])[-_ /]?{_YEAR}"),
-        (Frequency.MONTH, rf"{_YEAR}(?:[-_ ]?m|-(?=\d\d))(?P<month>0?[1-9]|1[0-2])"),
+        (Frequency.MONTH, rf"{_YEAR}(?:[-_ ]?m|[-/](?=\d\d))(?P<month>0?[1-9]|1[0-2])"),
         (Frequency.MONTH, rf"{_MONTH_NAME}[- ]?{_YEAR}"),
         (Frequency.DAY, rf"{_YEAR}(?P<mark>[-/.])(?P<month>0?[1-9]|1[0-2])(?P=mark)(?P<day>[0-3]?\d){_TIME}"),
         (Frequency.DAY, rf"(?P<day>[0-3]?\d)[- ]?{_MONTH_NAME}[- ]?{_YEAR}{_TIME}"),
-        # Whether the day or the month comes first cannot be told, but the year can.
+        (Frequency.DAY, rf"{_MONTH_NAME}\.? (?P<day>[0-3]?\d),? {_YEAR}{_TIME}"),
+        # One date seldom shows whether the day or the month comes first. `read_periods` looks at a whole column.
         (Frequency.DAY, rf"[0-3]?\d(?P<mark>[-/.])[0-3]?\d(?P=mark){_YEAR}{_TIME}"),
     )
 ]
@@ -61,7 +67,9 @@ class Period(NamedTuple):
 def read_period(text: str) -> Period | None:
     """Returns the period that a text such as "2001", "2001Q3", "2001m7" or "2001-07-31" names, or else None."""
     for frequency, pattern in _PATTERNS:
-        if (match := pattern.fullmatch(text)) and FIRST_YEAR <= int(match["year"]) <= LAST_YEAR:
+        if not (match := pattern.fullmatch(text)):
+            continue
+        if is_year(int(match["year"])) or (frequency == Frequency.DAY and int(match["year"]) == _OPEN_END_YEAR):
             parts = match.groupdict()
             unstated = 0 if frequency == Frequency.DAY else 1
             if "quarter" in parts:
@@ -72,6 +80,26 @@ def read_period(text: str) -> Period | None:
                 month = int(parts.get("month", unstated))
             return Period(frequency, int(parts["year"]), month, int(parts.get("day", unstated)))
     return None
+
+
+def read_periods(texts: Iterable[str]) -> dict[str, Period]:
+    """Returns the period of each of a column's `texts` that names one.
+
+    A date such as "01/02/2001" gets its month and day if another, such as "31/12/2001", shows which comes first.
+    """
+    periods = {text: period for text in texts if (period := read_period(text))}
+    starts = (_DAY_AND_MONTH.match(text) for text, period in periods.items() if not period.month)
+    numbers = {start.string: (int(start[1]), int(start[2])) for start in starts if start}
+    month_places = [place for place in (0, 1) if all(pair[place] <= len(MONTH_NAMES) for pair in numbers.values())]
+    if len(month_places) == 1:
+        place = month_places[0]
+        periods |= {text: periods[text]._replace(month=x[place], day=x[1 - place]) for text, x in numbers.items()}
+    return periods
+
+
+def has_time_of_day(texts: Iterable[str]) -> bool:
+    """Returns whether any of the dates goes on to a time other than midnight."""
+    return any(re.search(r"\d:\d\d(?!\d)", text) and not _MIDNIGHT.search(text) for text in texts)
 
 
 def is_year(number: float) -> bool:

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hfdsl.data.arrays.joint_keys import join_columns
+from hfdsl.data.arrays.tables import ValueLabels
 from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_text
 from hfdsl.data.keys.periods import is_year, read_period
 from hfdsl.model.ir.statements import EvaluationError
@@ -43,6 +45,18 @@ def find_value_labels(sheet: Sheet, column: str) -> Mapping[float, str]:
     if unit := stata_date_unit(sheet, column):
         return _format_stata_dates(np.unique(values[np.isfinite(values)]), unit)
     return labels.get(sheet.matching_titles(column)[0], {})
+
+
+def find_key_labels(sheet: Sheet, column: str) -> ValueLabels:
+    """Returns what `find_value_labels` does. For a joint key, it returns each key with the labels of its parts."""
+    if not (parts := sheet.parts_of(column)):
+        return find_value_labels(sheet, column)
+    if not any(labels := [find_value_labels(sheet, part) for part in parts]):
+        return {}
+    keys = sheet.column(column)
+    rows = np.flatnonzero(~pd.Index(keys).duplicated() & ~is_missing(keys))
+    shown = join_columns([_show_labels(sheet.column(part)[rows], x) for part, x in zip(parts, labels, strict=True)])
+    return dict(zip(keys[rows].tolist(), shown.tolist(), strict=True))
 
 
 def _format_stata_dates(numbers: FloatArray, unit: str) -> dict[float, str]:

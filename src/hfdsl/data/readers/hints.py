@@ -31,6 +31,8 @@ def text_cell_hint(text: str | None) -> str:
         return "Another cell of its column is no number, so the whole column is text. `hfdsl data FILE` shows which."
     if read_period(text):
         return 'To read the year of a date, write `years "COLUMN"` after the file\'s name.'
+    if text.endswith("%") and possible_decimal_marks([text[:-1].strip()]):
+        return 'To read such a cell as its number of percent, write `flags "%"` after the file\'s name.'
     if flagged := _FLAGGED_NUMBER.fullmatch(text):
         flag = flagged["flag"]
         return f'Correct the cell. If {flag} is only a flag, write `flags "{flag}"` after the file\'s name.'

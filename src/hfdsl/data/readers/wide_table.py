@@ -67,9 +67,11 @@ class WideTable:
 
     @cached_property
     def columns(self) -> Axis:
-        """Returns the keys of the columns. Raises `EvaluationError` if two have the same one."""
-        axis = Axis(*distinct_keys("column", parse_column(pd.Series(self.titles, dtype=object))))
-        self._check_distinct(axis, allows_blanks=False)
+        """Returns the keys of the columns. Raises `EvaluationError` if too many have none."""
+        axis = Axis(*distinct_keys("column", _parse_keys(np.array(self.titles, object))))
+        # Totals may have no code. But if most titles are blank, they continue the one on their left.
+        if np.sum(axis.key_of_line < 0) >= max(len(axis.keys), 2):
+            raise self._repeated_key_error(axis, -1)
         return axis
 
     @cached_property
@@ -104,29 +106,44 @@ class WideTable:
         """Returns the keys of the rows, from the column in which `keys` are to be looked up.
 
         That is the key column, unless it lacks most of them and another leading column has them. Raises
-        `EvaluationError` if two rows have the same key.
+        `EvaluationError` if two rows have one of the `keys`, or if blanks may continue the key above them.
         """
         rows = self._declared_rows
         if (found := np.sum(rows.locate(keys) >= 0)) < len(keys):
             counts = {axis: np.sum(axis.locate(keys) >= 0) for axis in self._other_label_columns()}
             if counts and max(counts.values()) > _MIN_ADVANTAGE * found:
                 return max(counts, key=counts.__getitem__)
-        # Published tables give their rows of totals a name but no code.
-        self._check_distinct(rows, allows_blanks=not rows.is_unique and any(self._other_label_columns()))
+        # Published tables give their rows of totals no code. Those have a name beside it, or stand at the end.
+        is_blank = rows.key_of_line < 0
+        are_last = is_blank[is_blank.argmax() :].all() and len(rows.keys) > 1 if is_blank.any() else True
+        if is_blank.sum() > 1 and not are_last and not any(self._other_label_columns()):
+            raise self._repeated_key_error(rows, -1)
+        self._check_distinct(rows, rows.locate(keys))
         return rows
 
-    def _check_distinct(self, axis: Axis, allows_blanks: bool) -> None:
-        """Raises `EvaluationError` if two lines of `axis` have the same key, or none unless it `allows_blanks`."""
-        is_repeat = pd.Index(axis.key_of_line).duplicated() & ((axis.key_of_line >= 0) | (not allows_blanks))
-        if is_repeat.any():
-            key = axis.key_of_line[is_repeat.argmax()]
-            shown = "with no name" if key < 0 else format_value(axis.keys.keys[key])
-            hint = (
-                "The first column must name the rows, and the header the columns. If the keys stand elsewhere, or take "
-                "several columns or rows, say so after the file's name, as in `keys 1, 2` or `header 1, 2`."
-            )
-            message = f"duplicate key: {self.sheet.source} has two {axis.keys.name}s {shown}"
-            raise EvaluationError(message, self.sheet.name, hint)
+    def _check_distinct(self, axis: Axis, lines: IntArray) -> None:
+        """Raises `EvaluationError` if one of these `lines` of `axis` shares its key with another line. -1 is no line.
+
+        A key that nothing reads may repeat, as "Subtotal" does.
+        """
+        if not axis.is_unique:
+            is_shared = pd.Index(axis.key_of_line).duplicated(keep=False)
+            if (is_read := np.append(is_shared, False)[lines]).any():
+                raise self._repeated_key_error(axis, axis.key_of_line[lines[is_read.argmax()]])
+
+    def _repeated_key_error(self, axis: Axis, key: int) -> EvaluationError:
+        """Returns the error that two lines of `axis` have the key at this position, or for -1 that they have none."""
+        shown = "with no name" if key < 0 else format_value(axis.keys.keys[key])
+        hint = (
+            "The first column must name the rows, and the header the columns. If the keys stand elsewhere, or take "
+            "several columns or rows, say so after the file's name, as in `keys 1, 2` or `header 1, 2`."
+        )
+        position = self.sheet.conventions.saved.key_columns[0]
+        title = self.sheet.frame.columns[position] or f"column{position + 1}"
+        for first, second in self.sheet.merged_spellings(title)[:1] if axis.keys.name == "row" else ():
+            hint = f'To keep {first} and {second} apart, write `text "{title}"` after the file\'s name.'
+        message = f"duplicate key: {self.sheet.source} has two {axis.keys.name}s {shown}"
+        return EvaluationError(message, self.sheet.name, hint)
 
     def find_square_keys(self) -> Array:
         """Returns the keys that name both a row and a column, in the order of the rows and as the rows spell them.
@@ -135,6 +152,7 @@ class WideTable:
         """
         rows = self.rows_for(self.columns.keys).keys
         is_column = self.columns.locate(rows) >= 0
+        self._check_distinct(self.columns, self.columns.locate(rows))
         if not is_column.any():
             hint = (
                 f"Its rows are {quote_keys(rows.keys)}, and its columns {quote_keys(self.columns.keys.keys)}. If the "
@@ -143,14 +161,15 @@ class WideTable:
             raise EvaluationError(f"no key of {self.sheet.source} names both a row and a column", self.sheet.name, hint)
         # A file that stores its rows as codes has their labels in its header.
         by_code = np.any(match_keys(self.columns.keys, Elements("row", rows.keys)) >= 0)
-        return parse_column(pd.Series((rows if by_code else rows.as_labelled()).keys[is_column]))
+        return _parse_keys((rows if by_code else rows.as_labelled()).keys[is_column])
 
     def locate(self, axis: Axis, keys: Elements, codes: IntArray, is_required: bool) -> IntArray:
         """Returns the line of `axis` that each key `keys[codes[i]]` names, or -1 if it names none.
 
-        If `is_required` is true, such a key raises `EvaluationError` instead.
+        If `is_required` is true, such a key raises `EvaluationError` instead. One that names two lines always does.
         """
         lines = np.append(axis.locate(keys), -1)[codes]
+        self._check_distinct(axis, lines)
         if is_required and (lines < 0).any():
             key = np.append(keys.keys, np.nan)[codes[lines.argmin()]]
             hint = suggest(str(key), map(str, axis.keys.labels), f"It has {quote_keys(axis.keys.keys)}.")
@@ -200,6 +219,14 @@ class WideTable:
                 if is_word.any() and (~is_word & ~is_missing(cells)).any():
                     return int(rows[is_word.argmax()]), title
         return None
+
+
+def _parse_keys(cells: Array) -> Array:
+    """Returns keys as numbers if they all are, unless that would make one key of two, as of "10.1" and "10.10"."""
+    keys = parse_column(pd.Series(cells))
+    if is_text(keys) or not is_text(cells) or pd.Series(keys).nunique() == len(set(cells[~is_missing(keys)])):
+        return keys
+    return np.where(is_missing(keys), np.array(None), cells)
 
 
 def _find_words(cells: Array) -> BoolArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,6 +55,8 @@ def _describe_fault(join: KeyJoin, place: str) -> str:
         advice = "Write the keys alike, or name the right column."
         if join.column and _are_dates(keys) and not _are_dates(wanted):
             advice = f'To match dates by their year, write `years "{join.column}"` after the file\'s name.'
+        elif join.column and _are_dates(wanted) and not _are_dates(keys):
+            advice = 'To match dates by their year, write `years "COLUMN"` after the name of the file that has them.'
         return (
             f"no key in {place} matches {target}, so nothing is read by it. The first has {_show(keys)}, and the "
             f"second {_show(wanted)}. {advice}"
@@ -62,6 +65,13 @@ def _describe_fault(join: KeyJoin, place: str) -> str:
         shared = np.flatnonzero(np.bincount(matched) > 1)[0]
         first, second = map(format_value, keys.keys[join.positions == shared][:2])
         return f"{place} has both {first} and {second}, and both are read as {wanted.describe(shared)}."
+    if clash := _find_label_clash(join):
+        column = f'"{join.column or "COLUMN"}"'
+        return (
+            f'{place} is matched to {target} by its codes, but one code has the label "{clash[0]}" in the first and '
+            f'"{clash[1]}" in the second. If these differ in meaning, write `labels {column}` after the name of each '
+            f"file. Otherwise write `codes {column}`."
+        )
     if pair := _find_narrow_miss(join):
         owner = f"in {target}" if wanted.name else "in the model"
         return (
@@ -71,8 +81,35 @@ def _describe_fault(join: KeyJoin, place: str) -> str:
     return ""
 
 
+def _find_label_clash(join: KeyJoin) -> tuple[str, str] | None:
+    """Returns the two labels of a code that matches although its label differs, as in files that were encoded apart."""
+    if not _may_be_encoded(join.keys) or not _may_be_encoded(join.wanted):
+        return None
+    rows = np.flatnonzero(join.positions >= 0)
+    own, other = (Elements("", side.as_labelled().keys) for side in (join.keys, join.wanted))
+    for row in rows[match_keys(other, own)[rows] != join.positions[rows]]:
+        code = join.keys.keys[row]
+        first, second = join.keys.value_labels.get(code), join.wanted.value_labels.get(code)
+        if first and second and first.casefold() != second.casefold():
+            return first, second
+    return None
+
+
+def _may_be_encoded(keys: Elements) -> bool:
+    """Returns whether the codes may only count the labels in alphabetical order, as those of Stata's `encode` do."""
+    labels = [label for _, label in sorted(keys.value_labels.items())]
+    return bool(labels) and (is_text(keys.keys) or labels == sorted(labels))
+
+
 def _find_narrow_miss(join: KeyJoin) -> tuple[str, str] | None:
     """Returns an unmatched key of the table and a key of the model that looks like it, as a model would write them."""
+    sides = join.keys, join.wanted
+    if all(side.value_labels or is_text(side.keys) for side in sides):
+        join = replace(
+            join,
+            keys=join.keys.as_labelled(),
+            wanted=replace(sides[1], keys=sides[1].as_labelled().keys, value_labels={}),
+        )
     unmatched, absent = join.unmatched_keys, join.absent_keys
     if not len(unmatched) or not (is_text(unmatched) or is_text(absent)):
         return None

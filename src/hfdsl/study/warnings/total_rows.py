@@ -28,7 +28,8 @@ _MAX_NAME_COLUMNS, _MAX_NAMED_ROWS = 4, 20
 _TOTAL_NAME = re.compile(
     r"(?:(?:grand|sub)[- ]?)?(?:totals?|totale|totaal|totalt|gesamt|insgesamt|summe|sum|ensemble"
     r"|итого|всего|合计|合計|总计)"
-    r"(?:[ ,:(].*)?|.* total|all(?: (?:firms|sectors|industries|countries|products|regions|items|activities))?",
+    r"(?! (?:s\.?[ae]|inc|corp|ltd|limited|plc|llc|gmbh|ag|nv|bv|spa)\.?$)"  # A legal form shows that it is a firm.
+    r"(?:[ ,:(].*)?|.* total|world|all(?: (?:firms|sectors|industries|countries|products|regions|items|activities))?",
     re.IGNORECASE,
 )
 
@@ -53,7 +54,8 @@ def total_row_notes(sheet: Sheet) -> Iterator[str]:
 def total_key_notes(elements: Elements) -> Iterator[str]:
     """Yields one note if a set that is made of a wide table's titles has an element that is named a total."""
     for key in [key for key in elements.keys if isinstance(key, str) and _TOTAL_NAME.fullmatch(key)][:1]:
-        yield f'`{elements.name}` has the element "{key}". If that is a total, delete it from the table.'
+        if key.casefold() != "world" or len(elements) >= _MIN_ROWS_FOR_TOTAL:
+            yield f'`{elements.name}` has the element "{key}". If that is a total, delete it from the table.'
 
 
 def _find_named_totals(sheet: Sheet) -> Iterator[tuple[str, Array, int]]:
@@ -91,7 +93,9 @@ def _is_total(sheet: Sheet, numbers: Iterable[FloatArray], names: Array, row: in
     columns, count = list(numbers), len(names)
     is_other = np.ones(count, bool)
     is_other[_find_total_names(names)] = False
-    if row in (0, count - 1) and is_other.any():
+    # A small model may well call the other countries "World". Among many, it is their total if it is the largest.
+    may_be_a_part = names[row].strip().casefold() == "world"
+    if (count >= _MIN_ROWS_FOR_TOTAL and bool(columns) if may_be_a_part else row in (0, count - 1)) and is_other.any():
         is_largest = (not (values[is_other] > values[row]).any() for values in columns)
         if not columns or any(is_largest):
             return True

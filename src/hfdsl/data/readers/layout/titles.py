@@ -23,11 +23,10 @@ def choose_heading(finder: HeaderFinder) -> Heading:
         return Heading([main])
     matches = {row.position: column for row in stack if (column := finder.matching_column(row)) is not None}
     matched = sorted((row for row in stack if row.position in matches), key=lambda row: matches[row.position])
-    # One country over its sectors is still a pair, since the rows are keyed by both.
-    is_nested = len(set(matches.values())) > 1 and not all(_are_distinct(finder, [row]) for row in matched)
-    choices = [*([] if is_nested else [[row] for row in matched]), *map(list, combinations(matched, 2))]
-    choices += [[main], *(stack[start:end] for start, end in _spans_around(stack.index(main), len(stack)))]
-    chosen = next((rows for rows in choices if _are_distinct(finder, _outer_first(finder, rows))), [main])
+    if matched and _lacks_some_codes(finder, matched[0], stack):
+        chosen = matched[:1]
+    else:
+        chosen = _choose_rows(finder, main, stack, matched)
     heading = Heading(_outer_first(finder, chosen))
     lowest = max(row.position for row in (main, *chosen, *matched))
     for row in stack:
@@ -38,6 +37,29 @@ def choose_heading(finder: HeaderFinder) -> Heading:
         beside = [row for row in stack if row.position <= lowest and row not in chosen]
         heading.key_names = [row for row in beside if row.position in matches and row.position > chosen[0].position]
     return heading
+
+
+def _lacks_some_codes(finder: HeaderFinder, codes: Row, stack: Sequence[Row]) -> bool:
+    """Returns whether `codes` has a code for most columns, and another row of the `stack` a name for each.
+
+    The blanks are then totals with no code, and do not continue the title on their left.
+    """
+    start = _first_value_column(finder, [codes])
+    columns = [column for column in finder.body.values if column >= start]
+    titles = [codes.texts[column] for column in columns if column in codes.filled]
+    has_few_blanks = len(columns) < 2 * len(set(titles)) == 2 * len(titles) < 2 * len(columns)
+    return has_few_blanks and any(_are_distinct(finder, [row]) for row in stack)
+
+
+def _choose_rows(finder: HeaderFinder, main: Row, stack: list[Row], matched: Sequence[Row]) -> list[Row]:
+    """Returns the rows of the `stack` that tell the columns apart, or else `main`. It prefers the `matched`."""
+    # One country over its sectors is still a pair, since the rows are keyed by both.
+    is_nested = len(set(map(finder.matching_column, matched))) > 1 and not all(
+        _are_distinct(finder, [row]) for row in matched
+    )
+    choices = [*([] if is_nested else [[row] for row in matched]), *map(list, combinations(matched, 2))]
+    choices += [[main], *(stack[start:end] for start, end in _spans_around(stack.index(main), len(stack)))]
+    return next((rows for rows in choices if _are_distinct(finder, _outer_first(finder, rows))), [main])
 
 
 def _spans_around(index: int, count: int) -> list[tuple[int, int]]:
@@ -140,6 +162,10 @@ def complete_heading(finder: HeaderFinder, heading: Heading, name: str, may_skip
         # A title that stands alone in the upper of two rows belongs to both.
         for column in (above.filled & set(body.columns)) - rows[0].filled:
             titles[column] = titles[column] or above.texts[column]
+    for row in (row for row, kind in heading.described if kind == "labels" and len(rows) == 1):
+        # A total that has no code goes by its name.
+        for column in row.filled & body.values:
+            titles[column] = titles[column] or row.texts[column]
     for row in heading.key_names:
         for column in row.filled.intersection(leading):
             titles[column] = row.texts[column]
