@@ -79,7 +79,7 @@ def save_ods(table, path):
         kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value}"'
         return f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
 
-    table.head(0).to_excel(path, index=False)
+    table.head(0).to_excel(path, index=False, engine="odf")
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     rows = (f"<table:table-row>{''.join(map(spell, row))}</table:table-row>" for row in table.to_numpy(object))

@@ -192,9 +192,14 @@ class _Accountant:
             members = self._economy.model.members[elements.name]
             is_own = isinstance(members, FromTable) and members.table == leaf.table and not leaf.by
             if column != ROW_NUMBER_COLUMN and not is_own:
-                keys = distinct_keys(column, sheet.column(column), find_key_labels(sheet, column))[0]
-                join = KeyJoin(f"the column `{column}`", column, keys, elements, match_keys(elements, keys))
-                self._add_join(account, join)
+                keys, codes = distinct_keys(column, sheet.column(column), find_key_labels(sheet, column))
+                if len(sets) == 1:
+                    # The rows show which keys match, so a long column need not be matched again.
+                    positions = np.full(len(keys), -1)
+                    positions[codes[match.rows]] = match.sheet_rows.cells.positions[0][match.cell_of_row]
+                else:
+                    positions = match_keys(elements, keys)
+                self._add_join(account, KeyJoin(f"the column `{column}`", column, keys, elements, positions))
 
     def add_wide_cell(self, name: str, cell: Op) -> None:
         """Records how the keys of `cell`, an entry of the wide table `name`, match that table's rows and columns."""
