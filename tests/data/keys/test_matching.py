@@ -111,6 +111,12 @@ def test_a_part_of_a_joint_key_matches_by_its_code_or_label(tmp_path, b, total):
     assert solve(tmp_path, JOINT, a=stata([1], {1: "FRA"}, y=2001), b=b) == (total, [])
 
 
+@pytest.mark.parametrize("key", ["FRA, 2001", "2, 2001"])
+def test_a_joint_key_equals_its_codes_and_its_labels(tmp_path, key):
+    text = f'set item[i] = joint(a.k, a.y)\nparam v[i] = a.v\nreport total = sum(v[i] for i in item if i == "{key}")'
+    assert solve(tmp_path, text, a=stata([1, 2], {1: "DEU", 2: "FRA"}, y=2001)) == (2, [])
+
+
 def test_a_part_of_a_joint_key_may_have_been_read_as_a_number(tmp_path):
     assert solve(tmp_path, JOINT, a="k,y\nA,10.10\nB,x\n", b="k,y,v\nA,10.10,1\nB,10.2,2\n") == (1, [])
 

@@ -63,7 +63,8 @@ class KeyJoin:
         target = f"`{self.wanted.name}`" if self.wanted.name else quote_keys(self.wanted.keys)
         details = [f"{np.sum(self.positions >= 0):,} of {pluralize(len(self.keys), 'key')} match"]
         details += [f"ignored: {quote_keys(ignored)}"] if len(ignored) else []
-        details += [f"not in the table: {quote_keys(self.absent_keys)}"] if len(self.absent_keys) else []
+        absent = self.wanted.as_labelled().keys[self.wanted.locate(self.absent_keys)]
+        details += [f"not in the table: {quote_keys(absent)}"] if len(absent) else []
         return f"{self.place} against {target}: {'; '.join(details)}"
 
 

@@ -99,13 +99,14 @@ def as_comparable(
     Dates become numbers in their order. For an equality, keys that match become the same text. For an ordering, which
     `is_ordering` marks, any other values are returned as they are.
     """
-    if not any(map(is_text, values)) and not any(value_labels_of(economy, operand) for operand in operands):
+    has_labels = any(value_labels_of(economy, operand) for operand in operands)
+    if not any(map(is_text, values)) and not has_labels:
         return values
     values = tuple(map(narrow, values))
     sources = [_source_of(economy, operand) for operand in operands]
     is_same_source = sources[0] is not None and sources[0] == sources[1]
     is_plain_word = all(map(is_text, values)) and any(not x.shape and not read_period(x.item() or "") for x in values)
-    if (is_same_source or is_plain_word) and not is_ordering:
+    if (is_same_source or (is_plain_word and not has_labels)) and not is_ordering:
         return as_same_kind(*values)
     (left, left_codes), (right, right_codes) = map(factorize_keys, (economy, economy), operands, values)
     if (dates := _order_dates(left, right, is_ordering)) is not None:

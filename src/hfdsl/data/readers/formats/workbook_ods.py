@@ -25,6 +25,8 @@ _ERROR = re.compile(r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|Err:\d+")
 # No spreadsheet has more rows or columns, and sums of such counts do not overflow.
 _MAX_REPEATS = 1 << 24
 _WORD_BYTES = 8
+# A piece of this size stays in the processor's cache while all the searches go through it.
+_PIECE_BYTES = 1 << 19
 
 
 class OdsWorkbook:
@@ -102,20 +104,29 @@ class _Document:
         if len(xml) < _WORD_BYTES:
             raise ValueError("it has no content")
         self._words: Array = np.ndarray(len(xml) - _WORD_BYTES + 1, "<u8", xml, strides=(1,))
-        self.tags = np.flatnonzero(self._bytes == ord("<"))
-        of_tables = np.flatnonzero(self.has(self.tags, b"<table:"))
-        offsets = self.tags[of_tables]
-        is_cell = self.has(offsets + 10, b"le-cell") | self.has(offsets + 7, b"covered-")
-        self.cells, self.after_cells = offsets[is_cell], self.tags.take(of_tables[is_cell] + 1, mode="clip")
-        others = offsets[~is_cell]
+        pieces = [self._index_piece(start) for start in range(0, len(xml), _PIECE_BYTES)]
+        self.tags, is_cell, others, self.repeats, self.spans, self.formulas, self.types = (
+            np.concatenate(parts) for parts in zip(*pieces, strict=True)
+        )
+        of_cells = np.flatnonzero(is_cell)
+        self.cells, self.after_cells = self.tags[of_cells], self.tags.take(of_cells + 1, mode="clip")
         self.rows = others[self.has(others + 10, b"le-row") & ~self.is_among(others + 16, b"-s")]
         self.tables = others[self.has(others + 7, b"table") & self.is_among(others + 12, b" \t\r\n")]
-        signs = np.flatnonzero(self._bytes == ord("="))
-        names = self._read_words(signs - _WORD_BYTES)
-        self.repeats, self.spans, self.formulas, self.types = (
-            signs[names == int.from_bytes(ending, "little")]
-            for ending in (b"repeated", b"-spanned", b":formula", b"lue-type")
-        )
+
+    def _index_piece(self, start: int) -> tuple[Array, ...]:
+        """Searches the piece of the XML that begins at `start`.
+
+        Returns its tags, a mask of those that are cells, its other tags with the prefix `table:`, and its part of
+        `repeats`, `spans`, `formulas` and `types`.
+        """
+        piece = self._bytes[start : start + _PIECE_BYTES]
+        tags, signs = (np.flatnonzero(piece == ord(character)) + start for character in "<=")
+        is_of_table = self.has(tags, b"<table:")
+        offsets, is_cell = tags[is_of_table], np.zeros(len(tags), bool)
+        is_cell[is_of_table] = self.has(offsets + 10, b"le-cell") | self.has(offsets + 7, b"covered-")
+        names, endings = self._read_words(signs - _WORD_BYTES), (b"repeated", b"-spanned", b":formula", b"lue-type")
+        attributes = (signs[names == int.from_bytes(ending, "little")] for ending in endings)
+        return tags, is_cell, tags[is_of_table & ~is_cell], *attributes
 
     def _read_words(self, offsets: IntArray) -> Array:
         return self._words[offsets.clip(0, len(self._words) - 1)]
