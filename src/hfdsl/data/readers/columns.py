@@ -150,7 +150,7 @@ def parse_column(column: pd.Series, find_decimal_mark: Callable[[], str | None] 
     if distinct & _TRUTH_WORDS and distinct <= {*_TRUTH_WORDS, *MISSING_NUMBERS}:
         return np.array([text[0] in "Tt" if text in _TRUTH_WORDS else np.nan for text in texts], float)
     # A column of nothing but `NA` may be Namibia.
-    if distinct != {"NA"} and not _has_code(distinct):
+    if distinct != {"NA"} and not _is_word(next(iter(distinct), "")) and not _has_code(distinct):
         # A workbook's float is a number already, whichever mark its text cells use.
         is_float = _find_floats(column)
         typed = ["" if skip else text for text, skip in zip(texts, is_float, strict=True)] if is_float.any() else texts
@@ -170,7 +170,10 @@ def _keep_as_text(column: pd.Series) -> Array:
 
 def _as_names(texts: list[str], distinct: set[str]) -> Array:
     """Returns `texts` in Unicode's composed form, with None for Stata's `.` and for any not among `distinct`."""
-    normalized = {text: unicodedata.normalize("NFC", text) for text in distinct - {"."}}
+    names = distinct - {"."}
+    if "".join(names).isascii() and names.issuperset(texts):
+        return np.array(texts, object)
+    normalized = {text: unicodedata.normalize("NFC", text) for text in names}
     return np.array([normalized.get(text) for text in texts], object)
 
 
@@ -182,6 +185,11 @@ def _to_texts(column: pd.Series) -> list[str]:
         cell.strip() if type(cell) is str else ("" if is_blank else cell_to_text(cell))
         for cell, is_blank in zip(cells, is_missing(cells), strict=True)
     ]
+
+
+def _is_word(text: str) -> bool:
+    """Returns whether `text` starts with a letter and is no number. One such cell makes its whole column text."""
+    return text[:1].isalpha() and not is_number_or_missing(text)
 
 
 def _has_code(texts: set[str]) -> bool:
@@ -201,7 +209,7 @@ def _parse_plain_numbers(column: pd.Series) -> Array | None:
 
     Returns None otherwise, and also if the points might separate thousands, as in `1.200`.
     """
-    if pd.api.types.infer_dtype(column) != "string":
+    if pd.api.types.infer_dtype(column) != "string" or (isinstance(first := column.iloc[0], str) and _is_word(first)):
         return None
     cells = column.astype("string[pyarrow]").replace("", None)
     if not cells.str.fullmatch(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?").all():
