@@ -49,6 +49,8 @@ _TABLE_ERRORS: WeakSet[BaseException] = WeakSet()
 _MAX_GROUPS_PER_ROW = 2
 # A plan that has looked up more rows than this is not kept, since a large panel would hold hundreds of such plans.
 _MAX_HELD_ROWS = 20_000
+# A plan tests each `if` when it is built and again when it runs. With more than these, the rules are quicker.
+_MAX_BRANCHES = 8
 _REDUCERS = {"sum": np.add, "count": np.add, "prod": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
@@ -76,6 +78,8 @@ def evaluate_formula(evaluator: BaseEvaluator, domain: Domain, formula: Expr) ->
     """Returns the formula's number in each row of the evaluator, which must be the economy's own for the domain."""
 
     def build() -> _Program | None:
+        if _count_branches(formula) > _MAX_BRANCHES:
+            return None
         if (planner := _planner(evaluator, domain, [formula], is_exact=True)) is None:
             return None
         space = planner.space
@@ -153,6 +157,8 @@ def _plan_totals(evaluator: BaseEvaluator, leaf: Reduce, sizes: Sequence[int], i
     body, shape, count = leaf.body, tuple(sizes), math.prod(sizes)
     if any(map(_solves_again, (*body.operands, *body.conditions))):
         return None
+    if _count_branches(body.operands[0]) > _MAX_BRANCHES:
+        return None
     terms = None
     if body.conditions:
         groups = Frame.grid(body.outer_letters, shape)
@@ -206,6 +212,10 @@ def _planner(evaluator: BaseEvaluator, domain: Domain, templates: Sequence[Expr]
         return None
     is_full = not domain.conditions or (not domain.letters and frame.size == 1)
     return Planner(Space(evaluator, domain.letters, None if is_full else frame, evaluator.need), is_exact, find_totals)
+
+
+def _count_branches(template: Expr) -> int:
+    return sum(is_op(leaf, "if") for leaf in all_leaves(template))
 
 
 @lru_cache(CACHE_SIZE)

@@ -46,6 +46,8 @@ class Planner:
     def __init__(self, space: Space, is_exact: bool, find_totals: FindTotals) -> None:
         self.space, self._plan, self._is_exact, self._find_totals = space, space.plan, is_exact, find_totals
         self._values: dict[Expr, Value] = {}
+        # Conditions share parts, which are computed once while planning too.
+        self._trial = Run(space.evaluator)
 
     def value(self, expression: Expr) -> Value:
         """Returns the register that holds the expression's numbers."""
@@ -141,7 +143,7 @@ class Planner:
             return None
         frame, need = rows.frame, rows.need
         with rows.economy.untracked():
-            outcome = _common_outcome(rows.on(frame), condition)
+            outcome = _common_outcome(self._trial.on(frame, need), condition)
         if outcome is None:
             return None
 
