@@ -48,6 +48,12 @@ FORMULAS = [
     "[f] = 2 * (a[f] if e > 1 else -a[f]) + (b[s] if a[f] > 2 else 0) + abs(tanh(a[f] - 2))",
     "[t] = 1 + sum(part[f, t] for f in firm)",
     " = e + sum(a[f] * median(a[g] for g in s) for f in firm)",
+    "[f, t] = 2 * (z[f, t - 1]^e if t > 1 else a[f] / sum(a[g] for g in s))",
+    "[f, t] = 1 + (part[f, t] * c[r] if f + t > 3 else b[s] if t > 1 else e)",
+    "[f, t] = t * (log(a[f] - e) + 9 if a[f] > e else c[r] + b[s])",
+    "[f, t] = b[s] + (z[f, t - 1] if t > 1 else 3) if f + t > 3",
+    "[i] = 1 + sum(m[i, j]^e if i > j else m[j, i] for j in good)",
+    "[f] = a[f] / sum(a[g]^e for g in firm if (a[g] > e) == (a[f] > e))",
 ]
 
 
@@ -103,6 +109,27 @@ def test_plans_agree_with_the_rules(formulas, number, chunk_size, monkeypatch):
 def test_a_matrix_product_equals_numpys(formulas):
     m = 2 + np.sin(np.arange(1, 5)[:, None] + 3 * np.arange(1, 5))
     close(by_plan(Economy(formulas, {}, None, 0), "x6"), (2 * (m @ m) * m).ravel())
+
+
+def test_each_branch_is_planned_on_its_own_rows(monkeypatch):
+    economy = economy_of(
+        "param cut = 2\nparam e = 2\nset good[i] = 1..4\nparam x[i] = 2 * ((i - cut)^e if i > cut else e / i)"
+    )
+    powers, original = [], evaluator.evaluate_power
+    monkeypatch.setattr(evaluator, "evaluate_power", lambda *arguments: powers.append(1) or original(*arguments))
+    close(by_plan(economy, "x"), [4, 2, 2, 8])
+    close(by_plan(economy.with_changes({"e": np.array(0.5)}), "x"), [1, 0.5, 2, 2 * 2**0.5])
+    assert not powers
+    close(by_plan(economy.with_changes({"cut": np.array(1.0)}), "x"), [4, 2, 8, 18])
+
+
+def test_the_terms_of_a_sum_by_owner_follow_a_change_of_owners():
+    economy = economy_of(
+        "set firm[f, g] = 1..4\nparam cut = 2\nparam e = 1\nparam owner[f] = 1 if f <= cut else 2\n"
+        "param x[f] = sum(g^e for g in firm if owner[g] == owner[f])"
+    )
+    for name, value, expected in ("e", 2, [5, 5, 25, 25]), ("cut", 3, [6, 6, 6, 4]), ("e", 1, [3, 3, 7, 7]):
+        close(economy.with_changes({name: np.array(float(value))}).table("x").values, expected)
 
 
 def test_a_plan_serves_siblings_until_its_rows_change(monkeypatch):

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from hfdsl.data.arrays.extended_range import is_extended
-from hfdsl.data.arrays.indexing import is_all_found, take
+from hfdsl.data.arrays.indexing import is_all_found, spread, take
 from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.model.ir.nodes import COMPARISONS, OPAQUE, Expr, Index, Leaf, Op, Reduce, Ref, children
@@ -127,7 +127,7 @@ class Planner:
         if op.operator == OPAQUE:
             return self.value(op.operands[0])
         if op.operator == "if":
-            return self._branch(*op.operands)
+            return self._branch(*op.operands) or self._both_branches(op)
         function = OPERATORS[op.operator].numpy
         if function is None or op.operator in COMPARISONS or has_own_rule(op.operator):
             return None
@@ -153,6 +153,39 @@ class Planner:
 
         self._plan.input(check)
         return self.value(value if outcome else otherwise)
+
+    def _both_branches(self, op: Op) -> Value | None:
+        """Plans each branch of an `if` on just the rows that take it. Should those change, the rules evaluate it."""
+        condition, *branches = op.operands
+        rows, axes = self.space.listing(letters_in(op))
+        frame, need, shape = rows.frame, rows.need, self.space.shape(axes)
+        if frame.size > _MAX_TESTED_ENTRIES:
+            return None
+        with rows.economy.untracked():
+            truth = _truth_by_row(rows.on(frame), condition)
+        if np.isnan(truth).any():
+            return None
+        is_true, parts = truth != 0, []
+        for branch, is_taken in zip(branches, (is_true, ~is_true), strict=True):
+            if len(own_rows := np.flatnonzero(is_taken)):
+                letters = [letter for letter in self.space.letters if letter in frame.columns]
+                space = Space(rows, letters, frame.take(own_rows), need)
+                value = Planner(space, self._is_exact, self._find_totals).value(branch)
+                space.plan.finish([space.align(value, space.axes)])
+                self._plan.held_rows += space.plan.held_rows + len(own_rows) * len(letters)
+                parts.append((own_rows, space.plan))
+
+        def read(run: Run) -> Array:
+            evaluator = run.on(frame, need)
+            if not np.array_equal(_truth_by_row(evaluator, condition), truth):
+                with np.errstate(all="ignore"):
+                    return spread(_plain(evaluator.extended_values(op)), frame.size).reshape(shape)[()]
+            values = np.empty(frame.size)
+            for own_rows, plan in parts:
+                (values[own_rows],) = plan.run(run.evaluator)
+            return values.reshape(shape)[()]
+
+        return Value(self._plan.input(read, self.space.is_long(axes)), axes)
 
     def _by_rules(self, expression: Expr) -> Value:
         rows, axes = self.space.listing(letters_in(expression))
@@ -243,6 +276,12 @@ def _common_outcome(rows: BaseEvaluator, condition: Expr) -> bool | None:
         truth = _plain(rows.extended_numbers(condition))
     count = np.count_nonzero(truth)
     return False if not count else True if count == truth.size and not np.isnan(truth).any() else None
+
+
+def _truth_by_row(rows: BaseEvaluator, condition: Expr) -> Array:
+    """Returns for each row 1 if the condition is true, 0 if it is false, and NaN if that is not known."""
+    with np.errstate(all="ignore"):
+        return spread(np.abs(np.sign(_plain(rows.extended_numbers(condition)))), rows.frame.size)
 
 
 def _plain(values: Array) -> Array:

@@ -36,6 +36,8 @@ from .key_comparisons import as_comparable
 
 # With fewer pairs of a row and an element, testing them all is about as quick as finding the rows that are alike.
 _MIN_PAIRS_TO_SHARE = 200_000
+# No plan holds the terms of a sum by owner. Up to this many pairs they take no memory to speak of, so they are kept.
+_MAX_KEPT_PAIRS = 2000
 
 
 def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
@@ -187,7 +189,17 @@ def expand_frame_memoized(
             return _apply_ready_conditions(outer, candidates, [conditions[-1]])[0]
         return expand_frame(outer, letters, conditions)
 
-    return outer.economy.memoize((*key, conditions), find_rows)
+    def find_or_share_rows() -> Frame:
+        economy = outer.economy
+        is_by_value = any(letter.set == ANY_VALUE_SET for letter in outer.frame.columns)
+        if (
+            is_by_value
+            and outer.frame.size * math.prod(len(economy.elements(x.set)) for x in letters) <= _MAX_KEPT_PAIRS
+        ):
+            return economy.share((*key, conditions), find_rows)
+        return find_rows()
+
+    return outer.economy.memoize((*key, conditions), find_or_share_rows)
 
 
 def find_reduction_groups(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, IntArray, MemoKey]:
