@@ -103,6 +103,10 @@ class RowKernel:
                 known[result] = OPERATIONS[opcode](*(known[register] for register in arguments))
         self._constant_outputs = {x: np.atleast_1d(known[x]) for x in self._stored if x in known}
         self._data_reads = [with_row_index(np.atleast_1d(known[x]), size) for x in self._plan.data_registers]
+        # The place of each result among the constant outputs, followed by the loop's stored and then summed ones.
+        stored_order = [*self._constant_outputs, *self._plan.stored_registers]
+        self._places = [stored_order.index(register) for register in self._stored]
+        self._places += [len(stored_order) + self._plan.summed_registers.index(x) for x in self._summed]
         self._backend: NumpyLoop | NativeLoop | None = None
 
     def constant_outputs(self) -> list[FloatArray]:
@@ -122,9 +126,8 @@ class RowKernel:
         reads = [inputs[position] for position in plan.variable_inputs] + self._data_reads
         if self._backend is None:
             compiled = compile_loop(plan.loop, self._size, reads, self._segments) if self._repeated else None
-            self._backend = compiled or NumpyLoop(plan.loop)
+            self._backend = compiled or NumpyLoop(plan.loop, reads)
         has_work = plan.stored_registers or plan.summed_registers
         outputs = self._backend.run(self._size, reads, self._segments) if has_work else []
-        stored = dict(zip(plan.stored_registers, outputs, strict=False)) | self._constant_outputs
-        summed = dict(zip(plan.summed_registers, outputs[len(plan.stored_registers) :], strict=True))
-        return [stored[register] for register in self._stored] + [summed[register] for register in self._summed]
+        results = [*self._constant_outputs.values(), *outputs]
+        return [results[place] for place in self._places]

@@ -14,6 +14,7 @@ from .program import Loop, cached_while_alive
 _Operation: TypeAlias = Callable[..., FloatArray]
 # Rows in one pass. With more, intermediate values leave the processor's cache; with fewer, Python's overhead shows.
 _CHUNK_ROWS = 8192
+_UNSET: FloatArray = np.zeros(0)
 
 
 def _as_float(predicate: np.ufunc) -> _Operation:
@@ -59,25 +60,36 @@ def _allocate_registers(loop: Loop) -> tuple[list[tuple[_Operation, int, int | N
 
 
 class NumpyLoop:
-    """Interprets a loop with NumPy, on one chunk of rows at a time."""
+    """Interprets a loop with NumPy, on one chunk of rows at a time.
 
-    def __init__(self, loop: Loop) -> None:
-        self._stored_count = len(loop.stored)
+    `reads` gives, for each input, an array of values and the position in it that each row reads. Every run must have
+    the same positions.
+    """
+
+    def __init__(self, loop: Loop, reads: Sequence[IndexedValues]) -> None:
+        self._stored_count, self._register_count = len(loop.stored), loop.input_count + len(loop.instructions)
         self._instructions, self._output_registers = _allocate_registers(loop)
+        self._scalars: list[tuple[int, int]] = []
+        self._by_row: list[tuple[int, bool]] = []
+        for register, (_, positions) in enumerate(reads):
+            if is_broadcast(positions):
+                self._scalars.append((register, int(positions[0])))
+            else:
+                self._by_row.append((register, is_identity_index(positions)))
 
     def run(self, size: int, reads: Sequence[IndexedValues], segments: Segments | None) -> list[FloatArray]:
         """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
 
-        `reads` gives, for each input, an array of values and the position in it that each row reads.
-
         `segments` groups the rows for the sums, and may be None if nothing is summed.
         """
-        scalars = {x: values[positions[0]] for x, (values, positions) in enumerate(reads) if is_broadcast(positions)}
-        by_row = [(x, *read, is_identity_index(read[1])) for x, read in enumerate(reads) if x not in scalars]
         outputs = [np.empty(size) for _ in self._output_registers]
         for start in range(0, size, _CHUNK_ROWS):
-            rows, registers = slice(start, min(start + _CHUNK_ROWS, size)), scalars.copy()
-            for register, values, positions, is_direct in by_row:
+            rows, registers = slice(start, min(start + _CHUNK_ROWS, size)), [_UNSET] * self._register_count
+            for register, position in self._scalars:
+                # NumPy would convert a scalar to such an array of no dimensions in every operation.
+                registers[register] = reads[register][0][position, ...]
+            for register, is_direct in self._by_row:
+                values, positions = reads[register]
                 registers[register] = values[rows] if is_direct else values.take(positions[rows])
             for operation, first, second, result in self._instructions:
                 if second is None:

@@ -9,7 +9,15 @@ import numpy as np
 from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock, Graph, Total
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, partial_derivatives
-from hfdsl.data.arrays.indexing import Segments, identity_index, segment_max, take_or_scalar, with_row_index, zero_index
+from hfdsl.data.arrays.indexing import (
+    Segments,
+    identity_index,
+    segment_max,
+    spread,
+    take_or_scalar,
+    with_row_index,
+    zero_index,
+)
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from .contraction import Contraction, find_contractions, is_dense_sum
@@ -179,7 +187,7 @@ class CompiledTotal:
             values[self.total][self._is_empty] = LOG_ZERO
         partials = [1 / sums]
         for block, (exponentials, *block_partials, _) in zip(self._blocks, outputs, strict=True):
-            partials += [np.broadcast_to(exponentials, block.size), *block_partials]
+            partials += [spread(exponentials, block.size), *block_partials]
         return partials
 
     def _shifted_log_sum_exp(self, values: GroupValues) -> list[FloatArray]:

@@ -22,6 +22,7 @@ from hfdsl.data.arrays.indexing import (
     is_broadcast,
     segment_max,
     segment_sum,
+    spread,
     take,
     with_row_index,
     zero_index,
@@ -196,7 +197,7 @@ class Contraction:
 
     def _right_exponentials(self, logs: FloatArray) -> FloatArray:
         """Returns what is left of `exp(logs)` after the part that the matrices hold. It may build them anew."""
-        logs = np.broadcast_to(logs, len(self._layout.right_rows))
+        logs = spread(logs, len(self._layout.right_rows))
         if self._absorbed is not None and np.abs(drift := logs - self._absorbed).max() < _MAX_LOG_DRIFT:
             return np.exp(drift)
         if np.abs(logs).max() < _MAX_LOG_DRIFT:
@@ -224,7 +225,7 @@ class Contraction:
         matrices, vector, logs = self._matrices, exponentials * right_levels, left_logs + self._shifts
         sums = self._multiply(matrices, vector)
         if self._total.in_levels:
-            scales = np.broadcast_to(np.exp(logs), self.size)
+            scales = spread(np.exp(logs), self.size)
             weights, left_partials = scales * left_levels, [scales * sums * x for x in left_partials]
             absolute = sums
             if not (self._is_nonnegative and vector.min() >= 0):

@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, ResidualBlock, Unknown
-from hfdsl.data.arrays.indexing import identity_index, take_or_scalar
+from hfdsl.data.arrays.indexing import identity_index, repeat_value, take_or_scalar
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
@@ -61,7 +61,8 @@ class SystemPoint:
     def errors(self) -> FloatArray:
         """The absolute value of each residual over its scale. It is infinite where an equation has no value."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.abs(self.residuals) / self.scales, nan=np.inf, posinf=np.inf)
+            # `fmin` takes the other operand in place of a NaN.
+            return np.fmin(np.abs(self.residuals) / self.scales, np.inf)
 
 
 @cache
@@ -134,7 +135,7 @@ class System:
         np.subtract(x, minus, out=lifted[: self.size])
         values = self.split_by_group(lifted)
         # The first array is the derivative of each total's equation in the total itself.
-        partials, scales = [np.full(1, -1.0)], np.broadcast_to(1.0, self.size)
+        partials, scales = [np.full(1, -1.0)], repeat_value(np.ones(()), self.size)
         first_partials: dict[CompiledTotal | ResidualBlock, int] = {}
         magnitudes: dict[CellGroup, FloatArray] = {}
         with np.errstate(all="ignore"):
@@ -148,7 +149,7 @@ class System:
                 first_partials[residual] = len(partials)
                 partials += block_partials
                 if residual.in_levels:
-                    scales = np.require(scales, requirements="W")
+                    scales = scales if scales.flags.writeable else np.ones(self.size)
                     scales[rows] = np.abs(residuals[rows]) + residual.floor
                     _add_term_sizes(scales[rows], residual.block, block_partials, sizes)
         self._structure = self._structure or self._build_structure(partials, first_partials)

@@ -29,7 +29,7 @@ _CALL_TIME = 3000.0
 # Dense matrices with more elements than this would take over 256 MB.
 _MAX_DENSE_ELEMENTS = 1 << 25
 # An inverse takes three times as long as one solve by LU, so it is computed once this many solves have been asked for.
-_SOLVES_BEFORE_INVERTING = 2
+_SOLVES_BEFORE_INVERTING = 3
 
 
 class ProductCells(NamedTuple):

@@ -18,7 +18,7 @@ from hfdsl.compile.nested.fused_system import FusedSystem, find_nested_plan
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.solve.linalg.dense_sums import DenseSumSolver, newton_step
 from hfdsl.solve.linalg.lu import Solve
-from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
+from hfdsl.solve.linalg.norms import all_finite, are_all_finite, euclidean_norm, max_abs
 from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.support.array_types import FloatArray, IntArray
 from .continuation import HOMOTOPY_TOLERANCE, run_continuation
@@ -339,7 +339,7 @@ class Newton:
             trial = self.system.evaluate(point.x, step if step_length == 1 else step_length * step)
             merit = euclidean_norm(_relative(_residuals_from(target, trial), point))
             is_lower = merit <= ceiling * (1 - SUFFICIENT_DECREASE * step_length)
-            if is_lower and (not check_partials or all(map(all_finite, trial.partials))):
+            if is_lower and (not check_partials or are_all_finite(trial.partials)):
                 return trial, step_length
         return None, 0.0
 

@@ -4,6 +4,7 @@ That rules out a missing numeraire, and a variable that runs off to infinity whi
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -33,8 +34,8 @@ def find_unidentified_column(system: System, point: SystemPoint, factor: Callabl
     """
     if not system.size:
         return None
-    draws = np.random.default_rng(0).uniform(0.5, 1, min(system.size, _PROBE_PERIOD))
-    probe = point.scales * np.resize(draws, system.size)
+    draws = _draws()
+    probe = point.scales * (draws[: system.size] if system.size <= len(draws) else np.resize(draws, system.size))
     try:
         solve = factor()
         # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
@@ -45,6 +46,11 @@ def find_unidentified_column(system: System, point: SystemPoint, factor: Callabl
     if any(unknown.in_levels for unknown in system.graph.unknowns):
         response *= _inverse_units(system, point)
     return int(response.argmax()) if response.max() > MAX_SENSITIVITY else None
+
+
+@cache
+def _draws() -> FloatArray:
+    return np.random.default_rng(0).uniform(0.5, 1, _PROBE_PERIOD)
 
 
 def _inverse_units(system: System, point: SystemPoint) -> FloatArray:
