@@ -70,6 +70,14 @@ MODELS = {
     param flow[i, n] ~ uniform(0, 0.1)
     var V[n, t] > 0
     V[n, t] = 1 + sum(flow[i, n] * V[i, t] for i in region) + (0.3 * V[n, t + 1]^0.9 if t < 30 else 0)""",
+    "prices before sales": """
+    set sector[i, j] count 30
+    param share[i, j] ~ uniform(0, 0.04)
+    var jobs[i], sales[i], p[i], income > 0
+    jobs[j] = sales[j] + sum(share[j, i] * jobs[i] for i in sector)
+    sales[j] = income * p[j] + sum(share[i, j] * sales[i] for i in sector)
+    income^2 = 1 + sum(p[i] for i in sector) + income
+    p[i]^0.5 = 0.3 + sum(share[i, j] * p[j]^0.5 for j in sector)""",
 }
 
 
@@ -120,6 +128,13 @@ def test_a_step_from_very_far_is_exact(method):
     point = system.evaluate(solved + np.where(np.arange(system.size) < 7, 200, 0))
     step = DenseSumSolver.for_system(system, point).factor(point, never).newton_step(point.residuals)
     close(reduced_jacobian(point) @ step, point.residuals, 0, 1e-6)
+
+
+def test_sums_that_follow_each_other_are_factored_apart():
+    system = compiled(MODELS["prices before sales"])
+    remainder = DenseSumSolver.for_system(system, system.evaluate(system.start)).plan.remainder
+    assert [stage.pattern.size - stage.pattern.border for stage in remainder.stages] == [30, 30, 30]
+    assert sorted(np.concatenate([stage.unknowns for stage in remainder.stages])) == list(range(remainder.size))
 
 
 def test_the_market_left_out_clears():

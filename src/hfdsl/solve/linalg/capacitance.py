@@ -6,8 +6,10 @@ The system's unknowns are a border `x`, such as wages, and the results `t` of th
     t - weights * K inputs (x, t) = b
 
 Here `top` and `inputs` are sparse, and `K` is block diagonal with dense blocks. With no border, this is the capacitance
-matrix of the Woodbury identity.
+matrix of the Woodbury identity. It is often block triangular, as when prices do not depend on sales.
 """
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,6 +22,7 @@ from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .lu import Solve
 from .planned_elimination import Triplets, add_up
 from .schur import SchurSolver
+from .triangular import order_components
 
 # The times of elementary steps in nanoseconds, on one core. Only their ratios matter, and only roughly.
 _SPARSE_ENTRY_TIME = 3.0
@@ -47,6 +50,15 @@ class _Batch(NamedTuple):
     width: int
     rows: IntArray
     columns: IntArray
+
+
+class _Stage(NamedTuple):
+    """A diagonal block of the system: its form, and the numbers that its unknowns, entries and products have there."""
+
+    pattern: CapacitancePattern
+    unknowns: IntArray
+    entries: IntArray
+    products: list[int]
 
 
 class CapacitancePattern:
@@ -105,6 +117,42 @@ class CapacitancePattern:
         return _Batch(count, width, row_parts * width + rows, column_parts * width + columns)
 
     @cached_property
+    def stages(self) -> list[_Stage]:
+        """The diagonal blocks in an order in which none reads a later one, or no blocks if there would be just one.
+
+        The border and each product stay whole.
+        """
+        # Part 0 is the border, and part k is product k - 1.
+        parts = np.arange(len(self.products) + 1)
+        row_parts = parts.repeat([self.border, *(x.inputs.stop - x.inputs.start for x in self.products)])
+        column_parts = parts.repeat([self.border, *(x.results.stop - x.results.start for x in self.products)])
+        reads = np.eye(len(parts), dtype=bool)
+        reads[row_parts[self.rows], column_parts[self.columns]] = True
+        tails, heads = np.nonzero(reads)
+        labels, depths = order_components(tails, heads, len(parts))
+        groups = [parts[labels == label].tolist() for label in dict.fromkeys(labels[np.argsort(depths, kind="stable")])]
+        if [0] in groups:
+            # A system needs a product, so a lone border joins a neighbour.
+            place = groups.index([0])
+            del groups[place]
+            groups[max(place - 1, 0)].insert(0, 0)
+        return [self._stage(group, row_parts, column_parts) for group in groups] if len(groups) > 1 else []
+
+    def _stage(self, parts: list[int], row_parts: IntArray, column_parts: IntArray) -> _Stage:
+        """Returns the diagonal block of these `parts`, in ascending order, given the part of each row and column."""
+        has_row, has_column = np.isin(row_parts, parts), np.isin(column_parts, parts)
+        entries = np.flatnonzero(has_row[self.rows] & has_column[self.columns])
+        numbers, products = [part - 1 for part in parts if part], []
+        results = inputs = slice(0, 0)
+        for layout in (self.products[number].layout for number in numbers):
+            results = slice(results.stop, results.stop + len(layout.left_rows))
+            inputs = slice(inputs.stop, inputs.stop + len(layout.right_rows))
+            products.append(ProductCells(layout, results, inputs))
+        rows, columns = (np.cumsum(has_row) - 1)[self.rows[entries]], (np.cumsum(has_column) - 1)[self.columns[entries]]
+        ranks = self.border_ranks if 0 in parts else (np.zeros(0), np.zeros(0))
+        return _Stage(CapacitancePattern(rows, columns, ranks, products), np.flatnonzero(has_column), entries, numbers)
+
+    @cached_property
     def direct_cost(self) -> float:
         """How many iterations of GMRES take as long as a dense LU does. It is infinite if that would not fit."""
         count, width, *_ = self.batch
@@ -150,6 +198,24 @@ class CapacitanceMatrix:
         return np.concatenate([sparse[:border], vector[border:] - self.weighted_products(sparse[border:])])
 
     def factor(self) -> Solve:
+        """Returns a solver by dense LU, which takes the stages one after another."""
+        if not (stages := self.pattern.stages):
+            return self._factor_whole()
+        border, solvers = self.pattern.border, []
+        for pattern, unknowns, entries, products in stages:
+            matrices, weights = [self.matrices[x] for x in products], self.weights[unknowns[pattern.border :] - border]
+            solvers.append(CapacitanceMatrix(pattern, self.sparse.values[entries], matrices, weights)._factor_whole())
+
+        def solve(rhs: FloatArray) -> FloatArray:
+            solution = np.zeros(len(rhs))
+            for stage, solve_stage in zip(stages, solvers, strict=True):
+                remaining = rhs if stage is stages[0] else rhs - self.times(solution)
+                solution[stage.unknowns] = solve_stage(remaining[stage.unknowns])
+            return solution
+
+        return solve
+
+    def _factor_whole(self) -> Solve:
         """Returns a solver by dense LU, with a matrix for each independent part."""
         pattern, (rows, columns, values) = self.pattern, self.sparse
         (count, width, row_places, column_places), border = pattern.batch, pattern.border
