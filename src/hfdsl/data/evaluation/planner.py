@@ -162,7 +162,7 @@ class Planner:
         if frame.size > _MAX_TESTED_ENTRIES:
             return None
         with rows.economy.untracked():
-            truth = _truth_by_row(rows.on(frame), condition)
+            truth = _truth_by_row(self._trial.on(frame, need), condition)
         if np.isnan(truth).any():
             return None
         is_true, parts = truth != 0, []
