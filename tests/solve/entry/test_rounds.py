@@ -40,6 +40,7 @@ VARIANTS = {
     "owners": ("cournot", "cournot by owner[f]", True),
     "firms that read the aggregates": ("a[f] * l[f]", "a[f] * l[f]^0.8", True),
     "a cost with cases and a sum": (">= F[f]", ">= F[f] * (1 if a[f] > 1 else sum(l[g] for g in s)^0.1)", True),
+    "a variable with no cells": ("maximize ", "var k[f] > 0 if a[f] < 0; k[f] = P if a[f] < 0\nmaximize ", True),
     "a kink": ("F[f] for f in firm) = 1", "F[f] for f in firm) = max(1, P)", True),
     "a variable that outsiders have too": (
         "maximize profit[f] = ",

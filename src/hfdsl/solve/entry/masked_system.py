@@ -60,6 +60,9 @@ class MaskedSystem:
         with timing("compile"):
             graph = build_graph(ground_problem(problem, economy), assume_signs=True, presolve=True)
         self._graph, self._use_nested_loops = graph, use_nested_loops
+        # The graph leaves out an unknown that has no cells.
+        compiled = {unknown.name for unknown in (*graph.unknowns, *graph.explicit)}
+        self._empty_tables = {name: economy.table(name) for name in problem.unknowns if name not in compiled}
         self._observed: dict[Equation, list[CompiledBlock]] = {equation: [] for equation in problem.observed}
         for case in graph.observed:
             self._observed[case.equation].append(CompiledBlock(case.block, repeated=True))
@@ -115,9 +118,12 @@ class MaskedSystem:
         """Returns a function that gives an unknown's present values, in all potential rows, by its name."""
         graph, latest = self._graph, {group: values.copy() for group, values in self._latest.items()}
         unknowns = {unknown.name: unknown for unknown in (*graph.unknowns, *graph.explicit)}
+        empty_tables = self._empty_tables
 
         @cache
         def table(name: str) -> Table:
+            if name in empty_tables:
+                return empty_tables[name]
             unknown = unknowns[name]
             with np.errstate(all="ignore"):
                 block = graph.explicit.get(unknown)
