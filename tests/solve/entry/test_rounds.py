@@ -91,7 +91,9 @@ def test_fused_kernels_subsystems_and_searches_agree(old, new, is_fused, force_f
         runs = force_fused()
         on_fused_kernels = solve(model)
     assert "gave way" not in caplog.text
-    assert (len(runs) > 5 and all(runs)) if is_fused else not runs
+    # The first round has no outsiders, so the kernels solve it in every variant.
+    assert all(runs)
+    assert len(runs) > 5 if is_fused else len(runs) == 1
     for own_sellers, own_quantities, _ in (on_subsystems, on_fused_kernels):
         assert list(own_sellers) == list(sellers)
         close(own_quantities, quantities, 1e-8)
