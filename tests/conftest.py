@@ -35,6 +35,8 @@ class Finished:
 def command(capfd, tmp_path, monkeypatch):
     """Runs `hfdsl ...` in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    # The workers of pytest-xdist set a width, which would decide the layout of tables.
+    monkeypatch.delenv("COLUMNS", raising=False)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stopped:

@@ -34,7 +34,12 @@ TABLE = pd.DataFrame(
 @pytest.mark.parametrize(
     ("suffix", "read"),
     [
-        ("xlsx", lambda path: pd.read_excel(path, dtype={"firm": str}, keep_default_na=False, na_values=[""])),
+        (
+            "xlsx",
+            lambda path: pd.read_excel(
+                path, engine="openpyxl", dtype={"firm": str}, keep_default_na=False, na_values=[""]
+            ),
+        ),
         ("parquet", pd.read_parquet),
         ("dta", pd.read_stata),
     ],

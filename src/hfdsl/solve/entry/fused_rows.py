@@ -130,7 +130,7 @@ class FusedRows:
 def _is_smooth(problem: Problem) -> bool:
     """Returns whether no equation has a kink or a jump in the unknowns."""
     for leaf in (leaf for x in problem.equations for side in (x.left, x.right) for leaf in all_leaves(side)):
-        tested = leaf.operands[0] if is_op(leaf, "if") else leaf if is_op(leaf, "abs", "max", "min") else None
+        tested = leaf.operands[0] if is_op(leaf, "if") else leaf if is_op(leaf, "abs") else None
         if is_nonsmooth_leaf(leaf, problem) or (tested is not None and problem.depends_on_unknowns(tested)):
             return False
     return True
