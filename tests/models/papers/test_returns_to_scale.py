@@ -23,7 +23,7 @@ def uk():
 @cache
 def economy(path):
     """The table's shares, and parameters that differ across sectors and from the model's defaults."""
-    table = pd.read_csv(path, index_col=0, dtype={"code": str})
+    table = pd.read_csv(path, index_col=0, dtype={"code": str}).select_dtypes("number")
     keys = [key for key in table.index if key in table.columns]
     flows, spent = table.loc[keys, keys].to_numpy().T, table.loc[keys, BUYERS].sum(axis=1).to_numpy()
     costs = flows.sum(axis=1) + table.loc["Compensation of employees", keys].to_numpy()

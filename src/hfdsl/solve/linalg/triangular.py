@@ -44,7 +44,9 @@ def find_perfect_matching(rows: IntArray, columns: IntArray, size: int) -> IntAr
     nodes, source, sink = np.arange(size), 2 * size, 2 * size + 1
     tails = np.concatenate([rows, np.full(size, source), nodes + size])
     heads = np.concatenate([columns + size, nodes, np.full(size, sink)])
-    network = csr_array((np.ones(len(tails), np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
+    # Older versions of SciPy take only 32-bit indices here.
+    links = tails.astype(np.int32), heads.astype(np.int32)
+    network = csr_array((np.ones(len(tails), np.int32), links), shape=(sink + 1, sink + 1))
     result = csgraph.maximum_flow(network, source, sink, method="dinic")
     if result.flow_value < size:
         return None
