@@ -60,6 +60,8 @@ def _label_components(tails: IntArray, heads: IntArray, size: int) -> tuple[int,
         from scipy.sparse import csgraph, csr_array
 
         edges = csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+        # SciPy 1.13.0 keeps repeated edges, on which its search never ends.
+        edges.sum_duplicates()
         return csgraph.connected_components(edges, connection="strong")
     count, nodes, starts = casadi.Sparsity.triplet(size, size, tails.tolist(), heads.tolist()).scc()
     return count, np.repeat(np.arange(count), np.diff(starts))[invert_permutation(np.array(nodes))]
